@@ -1,0 +1,123 @@
+//! Addresses as they are written.
+
+use std::fmt;
+use std::net::{IpAddr, Ipv6Addr, SocketAddr};
+use std::str::FromStr;
+
+use serde::Deserialize;
+
+use crate::text::excerpt;
+
+/// Turns an IPv4-mapped IPv6 address into the IPv4 address that it stands for.
+pub fn canonical(mut address: SocketAddr) -> SocketAddr {
+    address.set_ip(address.ip().to_canonical());
+    address
+}
+
+/// An address to listen on. `:443` stands for `[::]:443`, which takes both families.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
+#[serde(try_from = "String")]
+pub struct ListenAddress(pub SocketAddr);
+
+impl FromStr for ListenAddress {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let text = text.trim();
+        if let Ok(address) = text.parse() {
+            return Ok(Self(canonical(address)));
+        }
+        match split_port(text)? {
+            ("" | "*", port) => Ok(Self((Ipv6Addr::UNSPECIFIED, port).into())),
+            (host, port) if host.eq_ignore_ascii_case("localhost") => {
+                Ok(Self(([127, 0, 0, 1], port).into()))
+            }
+            (host, port) => Err(format!(
+                "expected an IP address to listen on, such as 127.0.0.1:{port} or :{port}, found `{}`",
+                excerpt(host)
+            )),
+        }
+    }
+}
+
+impl TryFrom<String> for ListenAddress {
+    type Error = String;
+
+    fn try_from(text: String) -> Result<Self, String> {
+        text.parse()
+    }
+}
+
+/// Where a backend is: at an address, or at every address of a host name.
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Deserialize)]
+#[serde(try_from = "String")]
+pub enum Endpoint {
+    Address(SocketAddr),
+    Host(String, u16),
+}
+
+impl FromStr for Endpoint {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let text = text.trim();
+        let (host, port) = split_port(text)?;
+        match text.parse::<SocketAddr>() {
+            _ if port == 0 => Err("a backend's port is from 1 to 65535".to_owned()),
+            Ok(address) => Ok(Self::Address(canonical(address))),
+            Err(_) => Ok(Self::Host(host_name(host)?, port)),
+        }
+    }
+}
+
+impl TryFrom<String> for Endpoint {
+    type Error = String;
+
+    fn try_from(text: String) -> Result<Self, String> {
+        text.parse()
+    }
+}
+
+impl fmt::Display for Endpoint {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        match self {
+            Self::Address(address) => address.fmt(f),
+            Self::Host(host, port) => write!(f, "{host}:{port}"),
+        }
+    }
+}
+
+fn split_port(text: &str) -> Result<(&str, u16), String> {
+    let shown = excerpt(text);
+    if text.parse::<u16>().is_ok() {
+        return Err(format!(
+            "`{text}` is only a port; write an address too, such as 127.0.0.1:{text}"
+        ));
+    }
+    let is_bare_ip = text.trim_matches(['[', ']']).parse::<IpAddr>().is_ok();
+    let Some((host, port)) = text.rsplit_once(':').filter(|_| !is_bare_ip) else {
+        return Err(format!(
+            "`{shown}` has no port; expected the form 127.0.0.1:8080 or [::1]:8080"
+        ));
+    };
+    let port =
+        port.parse().map_err(|_| format!("the port of `{shown}` is not a number up to 65535"))?;
+    Ok((host, port))
+}
+
+/// A DNS name, in lower case.
+pub fn host_name(text: &str) -> Result<String, String> {
+    let is_label = |label: &str| {
+        let allowed = |byte: u8| byte.is_ascii_alphanumeric() || b"-_".contains(&byte);
+        (1..=63).contains(&label.len()) && label.bytes().all(allowed)
+    };
+    let mut labels = text.strip_suffix('.').unwrap_or(text).split('.');
+    // A last label of digits marks a mistyped IPv4 address.
+    let ends_in_word =
+        labels.clone().next_back().is_some_and(|l| l.bytes().any(|b| !b.is_ascii_digit()));
+    if text.len() <= 254 && ends_in_word && labels.all(is_label) {
+        Ok(text.to_ascii_lowercase())
+    } else {
+        Err(format!("`{}` is neither an IP address nor a host name", excerpt(text)))
+    }
+}

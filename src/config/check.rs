@@ -1,0 +1,151 @@
+//! Checks that span several parts of a configuration.
+
+use std::collections::{HashMap, HashSet};
+use std::net::{IpAddr, SocketAddr};
+
+use super::{Config, ConfigError, Endpoint, ListenerConfig, Name};
+
+const MAX_WORKERS: u32 = 1024;
+
+/// The addresses that one listening socket takes.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Binding {
+    pub address: SocketAddr,
+    /// Whether `[::]` takes IPv4 too.
+    pub dual_stack: bool,
+}
+
+impl Binding {
+    pub fn of(address: SocketAddr) -> Self {
+        let dual_stack = address.is_ipv6() && address.ip().is_unspecified();
+        Self { address, dual_stack }
+    }
+
+    pub fn overlaps(self, other: Self) -> bool {
+        self.takes(other.address) || other.takes(self.address)
+    }
+
+    /// Whether a connection to `target`, if that is an address of this machine, arrives here.
+    fn takes(self, target: SocketAddr) -> bool {
+        let own = self.address;
+        let whole_family = own.ip().is_unspecified() && own.is_ipv4() == target.is_ipv4();
+        let same_port = own.port() == target.port() && own.port() != 0;
+        same_port && (self.dual_stack || whole_family || own.ip() == target.ip())
+    }
+
+    /// Whether dialling `backend` is known to come straight back to this socket.
+    pub fn loops_back(self, backend: SocketAddr) -> bool {
+        // Linux sends a connection to the unspecified address to loopback.
+        let ip = match backend.ip() {
+            IpAddr::V4(ip) if ip.is_unspecified() => std::net::Ipv4Addr::LOCALHOST.into(),
+            IpAddr::V6(ip) if ip.is_unspecified() => std::net::Ipv6Addr::LOCALHOST.into(),
+            ip => ip,
+        };
+        self.takes((ip, backend.port()).into()) && (ip.is_loopback() || ip == self.address.ip())
+    }
+}
+
+impl Config {
+    /// `[::]` takes both families, unless another listener has IPv4 on the same port.
+    pub fn binding(&self, listener: &ListenerConfig) -> Binding {
+        let mut binding = Binding::of(listener.address.0);
+        let port = binding.address.port();
+        let mut others = self.listeners.values().map(|other| other.address.0);
+        binding.dual_stack = binding.dual_stack
+            && !others.any(|other| other.is_ipv4() && other.port() == port && port != 0);
+        binding
+    }
+
+    /// What is allowed, but probably not meant.
+    pub fn warnings(&self) -> Vec<String> {
+        let used: HashSet<&Name> = self.listeners.values().flat_map(|l| l.pools()).collect();
+        let mut warnings = Vec::new();
+        for (name, pool) in &self.pools {
+            if !used.contains(name) {
+                warnings.push(format!("pools.{name}: no listener uses this pool"));
+            }
+            if pool.backends.iter().all(|entry| entry.weight == 0) {
+                warnings
+                    .push(format!("pools.{name}: every weight is 0, so every client is refused"));
+            }
+        }
+        warnings
+    }
+
+    pub(super) fn check(&self) -> Result<(), ConfigError> {
+        if self.workers.is_some_and(|workers| workers.0 > MAX_WORKERS) {
+            return Err(
+                ConfigError::new(format_args!("the limit is {MAX_WORKERS}")).under("workers")
+            );
+        }
+        if self.listeners.is_empty() {
+            return Err(ConfigError::new("expected at least one listener").under("listeners"));
+        }
+        for (name, pool) in &self.pools {
+            pool.check().map_err(|error| error.under(name).under("pools"))?;
+        }
+        let mut by_port = HashMap::new();
+        for (name, listener) in &self.listeners {
+            self.check_listener(
+                name,
+                listener,
+                by_port.entry(listener.address.0.port()).or_default(),
+            )
+            .map_err(|error| error.under(name).under("listeners"))?;
+            self.check_loops(name, listener)?;
+        }
+        Ok(())
+    }
+
+    fn check_listener<'a>(
+        &self,
+        name: &'a Name,
+        listener: &ListenerConfig,
+        on_same_port: &mut Vec<(&'a Name, Binding)>,
+    ) -> Result<(), ConfigError> {
+        listener.check()?;
+        if let Some(pool) = listener.pools().find(|pool| !self.pools.contains_key(*pool)) {
+            let known = self.pools.keys().map(|name| &**name);
+            return Err(ConfigError::unknown("pool", pool, known).under("pool"));
+        }
+        let binding = self.binding(listener);
+        let clash = |with: String| {
+            let message = format_args!("{} overlaps the address of {with}", binding.address);
+            Err(ConfigError::new(message).under("address"))
+        };
+        if let Some((other, _)) = on_same_port.iter().find(|(_, other)| other.overlaps(binding)) {
+            return clash(format!("the listener `{other}`"));
+        }
+        if Binding::of(self.admin.address.0).overlaps(binding) {
+            return clash("the admin port; set another `admin.address`".to_owned());
+        }
+        on_same_port.push((name, binding));
+        Ok(())
+    }
+
+    fn check_loops(&self, name: &Name, listener: &ListenerConfig) -> Result<(), ConfigError> {
+        let binding = self.binding(listener);
+        for pool in listener.pools() {
+            for (index, entry) in self.pools[pool].backends.iter().enumerate() {
+                let address = match &entry.endpoint {
+                    Endpoint::Address(address) => *address,
+                    Endpoint::Host(host, port) if host == "localhost" => {
+                        ([127, 0, 0, 1], *port).into()
+                    }
+                    _ => continue,
+                };
+                if binding.loops_back(address) {
+                    let message = format_args!(
+                        "{address} is this pool's own listener `{name}`, so connections would loop"
+                    );
+                    return Err(ConfigError::new(message)
+                        .under_item(index)
+                        .under("backends")
+                        .under(pool)
+                        .under("pools"));
+                }
+            }
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,189 @@
+//! From a file to a checked [`Config`], or to an error that names the cause.
+
+mod address;
+mod backend;
+mod check;
+mod error;
+mod health;
+mod listener;
+mod node;
+mod pool;
+mod source;
+mod values;
+mod yaml;
+
+use std::collections::BTreeMap;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use serde::Deserialize;
+
+pub use address::{Endpoint, ListenAddress, canonical};
+pub use backend::{BackendEntry, MAX_BACKENDS};
+pub use check::Binding;
+pub use error::ConfigError;
+pub use health::{HealthCheck, ProbeKind};
+pub use listener::ListenerConfig;
+use node::Node;
+pub use pool::{HashKey, PoolConfig, WhenAllDown};
+pub use values::{Count, Name, Period};
+
+pub const DEFAULT_PATH: &str = "/etc/guideway/guideway.yaml";
+
+/// Guideway's configuration.
+#[derive(Clone, Debug, PartialEq, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Config {
+    /// The listeners, by name.
+    pub listeners: BTreeMap<Name, Arc<ListenerConfig>>,
+    /// The pools, by name.
+    pub pools: BTreeMap<Name, Arc<PoolConfig>>,
+    /// Threads that relay traffic. The default is the CPUs that the process may use.
+    pub workers: Option<Count>,
+    /// How long open connections may go on after SIGTERM. The default is 30s.
+    #[serde(default = "listener::seconds::<30>")]
+    pub shutdown_timeout: Period,
+    /// What is logged, and how.
+    #[serde(default)]
+    pub log: LogConfig,
+    /// Where metrics and commands are served.
+    #[serde(default)]
+    pub admin: AdminConfig,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct LogConfig {
+    /// The least level that is logged. RUST_LOG overrides it.
+    pub level: LogLevel,
+    /// The form of each line.
+    pub format: LogFormat,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum LogLevel {
+    Error,
+    #[serde(alias = "warning")]
+    Warn,
+    #[default]
+    Info,
+    Debug,
+    Trace,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum LogFormat {
+    #[default]
+    Text,
+    Json,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct AdminConfig {
+    /// The admin port. The default is 127.0.0.1:9900.
+    pub address: ListenAddress,
+    /// The control socket. The default for root and the service is /run/guideway/control.sock.
+    pub socket: Option<PathBuf>,
+}
+
+impl Default for AdminConfig {
+    fn default() -> Self {
+        Self { address: ListenAddress(([127, 0, 0, 1], 9900).into()), socket: None }
+    }
+}
+
+impl Config {
+    pub fn load(path: &Path) -> Result<Self, ConfigError> {
+        Self::load_with(path, |_| {})
+    }
+
+    /// `adjust` has its say before the checks that span several settings.
+    pub fn load_with(path: &Path, adjust: impl FnOnce(&mut Self)) -> Result<Self, ConfigError> {
+        let folder = path.parent().unwrap_or(Path::new(""));
+        read_file(path, |bytes| Self::parse_with(bytes, folder, adjust))
+    }
+
+    /// Relative paths in the document start at `folder`.
+    pub fn parse(bytes: &[u8], folder: &Path) -> Result<Self, ConfigError> {
+        Self::parse_with(bytes, folder, |_| {})
+    }
+
+    fn parse_with(
+        bytes: &[u8],
+        folder: &Path,
+        adjust: impl FnOnce(&mut Self),
+    ) -> Result<Self, ConfigError> {
+        read_document(bytes, |mut tree| {
+            if let Node::Map(entries) = &mut tree {
+                entries.retain(|(key, _)| !key.starts_with("x-"));
+            }
+            let mut config = Self::deserialize(&tree)?;
+            config.anchor_paths(folder);
+            adjust(&mut config);
+            config.check()?;
+            Ok(config)
+        })
+    }
+
+    /// One listener before one pool, both named `default`, with every other setting at its default.
+    pub fn single(
+        listen: ListenAddress,
+        backends: Vec<BackendEntry>,
+        admin: AdminConfig,
+    ) -> Result<Self, ConfigError> {
+        let text = |text: &str| Node::Text(text.to_owned());
+        let listener = Node::Map(vec![
+            ("address".to_owned(), text(&listen.0.to_string())),
+            ("pool".to_owned(), text("default")),
+        ]);
+        let config = Self {
+            listeners: [(Name::of("default"), Arc::new(ListenerConfig::deserialize(&listener)?))]
+                .into(),
+            pools: [(Name::of("default"), Arc::new(PoolConfig::of(backends)))].into(),
+            workers: None,
+            shutdown_timeout: listener::seconds::<30>(),
+            log: LogConfig::default(),
+            admin,
+        };
+        config.check()?;
+        Ok(config)
+    }
+
+    pub fn worker_count(&self) -> usize {
+        let cpus = || std::thread::available_parallelism().map_or(1, usize::from);
+        self.workers.map_or_else(cpus, |count| count.0 as usize)
+    }
+
+    fn anchor_paths(&mut self, folder: &Path) {
+        let anchor = |path: &mut PathBuf| *path = folder.join(&path);
+        self.admin.socket.iter_mut().for_each(anchor);
+    }
+}
+
+fn read_file<T>(
+    path: &Path,
+    parse: impl FnOnce(&[u8]) -> Result<T, ConfigError>,
+) -> Result<T, ConfigError> {
+    source::read(path).and_then(|bytes| parse(&bytes)).map_err(|mut error| {
+        error.file = Some(path.to_owned());
+        error
+    })
+}
+
+fn read_document<T>(
+    bytes: &[u8],
+    read: impl FnOnce(Node) -> Result<T, ConfigError>,
+) -> Result<T, ConfigError> {
+    let text = source::decode(bytes)?;
+    let value = yaml::parse(&text).and_then(|tree| match tree {
+        Node::Null => Err(ConfigError::new("the file is empty")),
+        tree => read(tree),
+    });
+    value.map_err(|mut error| {
+        error.line = error.line.or_else(|| yaml::line_of(&text, &error.path));
+        error
+    })
+}

@@ -1,0 +1,58 @@
+//! Words for people: safe to print, and helpful about slips.
+
+use std::borrow::Cow;
+
+/// Spells out control characters, so that outside text can neither drive a terminal nor forge a
+/// line.
+pub fn printable(text: &str) -> Cow<'_, str> {
+    let is_control =
+        |c: char| c.is_control() || matches!(c, '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}');
+    if !text.contains(is_control) {
+        return text.into();
+    }
+    let mut safe = String::new();
+    for c in text.chars() {
+        if is_control(c) {
+            // The spelling of JSON, so that a JSON log line stays valid.
+            safe.push_str(&format!("\\u{:04x}", u32::from(c)));
+        } else {
+            safe.push(c);
+        }
+    }
+    safe.into()
+}
+
+/// The start of a text that may be too long to quote in a message.
+pub fn excerpt(text: &str) -> Cow<'_, str> {
+    match text.char_indices().nth(80) {
+        Some((end, _)) => format!("{}...", &text[..end]).into(),
+        None => text.into(),
+    }
+}
+
+/// Says that `name` is none of the `known` ones, and names the nearest or else lists them.
+pub fn unknown<'a>(what: &str, name: &str, known: impl IntoIterator<Item = &'a str>) -> String {
+    const MOST_LISTED: usize = 20;
+    let name = excerpt(name);
+    let known: Vec<&str> = known.into_iter().collect();
+    let lowercase = name.to_lowercase();
+    let nearest = known
+        .iter()
+        .map(|word| (strsim::damerau_levenshtein(&lowercase, &word.to_lowercase()), word))
+        .min()
+        .filter(|(distance, word)| *distance <= (word.len() / 3).max(1));
+    let advice = match nearest {
+        Some((_, word)) => format!("did you mean `{word}`?"),
+        None if known.is_empty() => "there is none".to_owned(),
+        None if known.len() > MOST_LISTED => {
+            format!("expected one of {}, ...", known[..MOST_LISTED].join(", "))
+        }
+        None => format!("expected one of {}", known.join(", ")),
+    };
+    format!("unknown {what} `{name}`; {advice}")
+}
+
+/// Such as "1 pool" or "2 pools".
+pub fn count_of(count: usize, noun: &str) -> String {
+    format!("{count} {noun}{}", if count == 1 { "" } else { "s" })
+}
