@@ -1,0 +1,151 @@
+//! The Prometheus metrics. They are read from live state at each scrape, so a backend's series
+//! end with it, and the data path never looks up a label.
+
+use std::sync::atomic::Ordering::Relaxed;
+
+use super::families::Families;
+use super::{Instance, process};
+use crate::log;
+use crate::pool::{BackendCount, Health, Pool, PoolCount, Seat};
+use crate::proxy::{Ending, Listener};
+use crate::tally::Label;
+
+pub fn render(instance: &Instance) -> String {
+    let mut out = Families::default();
+    let topology = instance.topology.load();
+    topology.listeners_in_use().for_each(|listener| add_listener(&mut out, listener));
+    topology.pools_in_use().for_each(|pool| add_pool(&mut out, pool));
+    add_instance(&mut out, instance);
+    process::add(&mut out);
+    out.encode()
+}
+
+fn add_listener(out: &mut Families, listener: &Listener) {
+    let label = ("listener", &*listener.name);
+    out.counter(
+        "guideway_connections_total",
+        "Connections accepted.",
+        &[label],
+        listener.accepted.load(Relaxed),
+    );
+    out.gauge("guideway_connections_active", "Connections open.", &[label], listener.active.get());
+    for ending in Ending::ALL {
+        let (name, help) = if ending.is_rejection() {
+            ("guideway_connections_rejected_total", "Connections that reached no backend.")
+        } else {
+            ("guideway_connections_closed_total", "Connections that have ended, rejections aside.")
+        };
+        out.counter(name, help, &[label, ("reason", ending.name())], listener.endings.get(*ending));
+    }
+}
+
+fn add_pool(out: &mut Families, pool: &Pool) {
+    let label = ("pool", &*pool.name);
+    for (count, name, help) in [
+        (PoolCount::Retries, "guideway_retries_total", "Attempts on a further backend."),
+        (PoolCount::Rebuilds, "guideway_table_rebuilds_total", "Rebuilds of the live table."),
+        (PoolCount::SlotsMoved, "guideway_table_slots_moved_total", "Slots given a new owner."),
+        (
+            PoolCount::Shortages,
+            "guideway_local_shortages_total",
+            "Dials that failed for want of a local resource.",
+        ),
+    ] {
+        out.counter(name, help, &[label], pool.counts.get(count));
+    }
+    out.histogram(
+        "guideway_connect_duration_seconds",
+        "Time to connect to a backend.",
+        &[label],
+        &pool.connect_time,
+    );
+    out.histogram(
+        "guideway_table_build_duration_seconds",
+        "Time to build a table.",
+        &[label],
+        &pool.build_time,
+    );
+    let snapshot = pool.snapshot();
+    for (position, seat) in snapshot.seats.iter().enumerate() {
+        let labels = [label, ("backend", &*seat.spec.name)];
+        let is_up = seat.condition.health == Health::Up;
+        out.gauge("guideway_backend_up", "Whether the backend is healthy.", &labels, is_up);
+        let share = snapshot.census().share(position);
+        out.gauge(
+            "guideway_backend_table_share_ratio",
+            "The fraction of keys that go to the backend.",
+            &labels,
+            share,
+        );
+        add_traffic(out, label, seat);
+    }
+    for seat in snapshot.leaving() {
+        add_traffic(out, label, seat);
+    }
+}
+
+fn add_traffic(out: &mut Families, pool: (&str, &str), seat: &Seat) {
+    let (backend, counts) = (("backend", &*seat.spec.name), &seat.backend.counts);
+    let labels = [pool, backend];
+    out.gauge(
+        "guideway_backend_connections_active",
+        "Connections open or being dialled.",
+        &labels,
+        seat.backend.active.get(),
+    );
+    out.counter(
+        "guideway_backend_connections_total",
+        "Connections established.",
+        &labels,
+        counts.get(BackendCount::Connections),
+    );
+    out.counter(
+        "guideway_backend_connect_failures_total",
+        "Attempts to connect that failed.",
+        &labels,
+        counts.get(BackendCount::ConnectFailures),
+    );
+    for count in [BackendCount::BytesTo, BackendCount::BytesFrom] {
+        let labels = [pool, backend, ("direction", count.name())];
+        out.counter("guideway_backend_bytes_total", "Bytes relayed.", &labels, counts.get(count));
+    }
+    for (count, reason) in
+        [(BackendCount::ProbesPassed, "passed"), (BackendCount::ProbesFailed, "failed")]
+    {
+        let labels = [pool, backend, ("reason", reason)];
+        out.counter(
+            "guideway_backend_health_checks_total",
+            "Probes finished.",
+            &labels,
+            counts.get(count),
+        );
+    }
+}
+
+fn add_instance(out: &mut Families, instance: &Instance) {
+    let workers = &instance.workers;
+    out.gauge(
+        "guideway_build_info",
+        "The running version.",
+        &[("version", env!("CARGO_PKG_VERSION"))],
+        1,
+    );
+    out.gauge(
+        "guideway_connections_limit",
+        "Connections that the descriptor limit has room for.",
+        &[],
+        workers.room.load(Relaxed),
+    );
+    out.counter(
+        "guideway_accept_pauses_total",
+        "Times that new clients were left waiting for descriptors.",
+        &[],
+        workers.accept_pauses.load(Relaxed),
+    );
+    out.counter(
+        "guideway_log_lines_dropped_total",
+        "Lines lost because the log's reader was slow or gone.",
+        &[],
+        log::DROPPED_LINES.load(Relaxed),
+    );
+}

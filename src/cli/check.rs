@@ -1,0 +1,62 @@
+//! `guideway check`.
+
+use std::io::Write;
+use std::path::PathBuf;
+
+use serde::Serialize;
+
+use super::{Format, example};
+use crate::config::{Config, DEFAULT_PATH};
+use crate::text::{count_of, printable};
+
+/// Validate a configuration file; binds nothing and sends nothing
+#[derive(clap::Args)]
+#[command(after_help = example("guideway check -c guideway.yaml"))]
+pub struct Check {
+    /// The configuration file
+    #[arg(short, long, value_name = "FILE", default_value = DEFAULT_PATH)]
+    config: PathBuf,
+    #[command(flatten)]
+    format: Format,
+}
+
+#[derive(Default, Serialize)]
+struct Report {
+    valid: bool,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    error: Option<String>,
+    listeners: usize,
+    pools: usize,
+    backends: usize,
+    warnings: Vec<String>,
+}
+
+impl Check {
+    pub fn run(self) -> anyhow::Result<()> {
+        let config = Config::load(&self.config).inspect_err(|error| {
+            if self.format.json {
+                let report = Report { error: Some(error.to_string()), ..Report::default() };
+                _ = self.format.print(&report, |_| String::new());
+            }
+        })?;
+        let report = Report {
+            valid: true,
+            error: None,
+            listeners: config.listeners.len(),
+            pools: config.pools.len(),
+            backends: config.pools.values().map(|pool| pool.backends.len()).sum(),
+            warnings: config.warnings(),
+        };
+        for warning in &report.warnings {
+            _ = writeln!(std::io::stderr(), "warning: {}", printable(warning));
+        }
+        self.format.print(&report, |report| {
+            let counts = [
+                (report.listeners, "listener"),
+                (report.pools, "pool"),
+                (report.backends, "backend"),
+            ];
+            format!("ok: {}", counts.map(|(count, noun)| count_of(count, noun)).join(", "))
+        })
+    }
+}

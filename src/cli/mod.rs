@@ -1,0 +1,76 @@
+//! The command line: one file for each command.
+
+mod check;
+mod demo;
+mod run;
+
+use std::io::{self, Write};
+use std::process::ExitCode;
+
+use clap::{Parser, Subcommand};
+
+use crate::text::printable;
+
+/// A layer-4 TCP load balancer that upgrades without dropping a connection.
+#[derive(Parser)]
+#[command(name = "guideway", version, after_help = example("guideway demo"))]
+struct Cli {
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    Demo(demo::Demo),
+    Run(run::Run),
+    Check(check::Check),
+}
+
+pub fn main() -> ExitCode {
+    let outcome = match Cli::parse().command {
+        Command::Demo(command) => command.run(),
+        Command::Run(command) => command.run(),
+        Command::Check(command) => command.run(),
+    };
+    let Err(error) = outcome else { return ExitCode::SUCCESS };
+    // A reader such as `head` has seen enough.
+    if error.is::<OutputClosed>() {
+        return ExitCode::SUCCESS;
+    }
+    _ = writeln!(io::stderr(), "error: {}", printable(&format!("{error:#}")));
+    ExitCode::FAILURE
+}
+
+fn example(lines: &str) -> String {
+    format!("Example:\n  {}", lines.replace('\n', "\n  "))
+}
+
+#[derive(Debug, thiserror::Error)]
+#[error("standard output is closed")]
+struct OutputClosed;
+
+/// Prints a result. Unlike `println!`, it doesn't panic when the reader has gone.
+fn say(text: impl std::fmt::Display) -> anyhow::Result<()> {
+    writeln!(io::stdout(), "{text}").map_err(|error| match error.kind() {
+        io::ErrorKind::BrokenPipe => OutputClosed.into(),
+        _ => anyhow::Error::new(error).context("cannot write the output"),
+    })
+}
+
+/// The choice between a report for people and one for programs.
+#[derive(clap::Args, Clone, Copy)]
+struct Format {
+    /// Print the result as JSON
+    #[arg(long)]
+    json: bool,
+}
+
+impl Format {
+    fn print<T: serde::Serialize>(
+        self,
+        report: &T,
+        as_text: impl FnOnce(&T) -> String,
+    ) -> anyhow::Result<()> {
+        say(if self.json { serde_json::to_string(report)? } else { as_text(report) })
+    }
+}

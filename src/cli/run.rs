@@ -1,0 +1,50 @@
+//! `guideway run`.
+
+use std::path::PathBuf;
+
+use super::example;
+use crate::config::{AdminConfig, Config, DEFAULT_PATH, Endpoint, ListenAddress};
+use crate::server::{self, Origin};
+
+/// Serve, from a configuration file or from flags
+#[derive(clap::Args)]
+#[command(after_help = example(
+    "guideway run -c guideway.yaml\n\
+     guideway run --listen 127.0.0.1:8080 --backend 127.0.0.1:9001 127.0.0.1:9002"
+))]
+pub struct Run {
+    /// The configuration file
+    #[arg(short, long, value_name = "FILE", default_value = DEFAULT_PATH)]
+    config: PathBuf,
+    /// Serve this address with no file
+    #[arg(long, value_name = "ADDR", requires = "backend", conflicts_with = "config")]
+    listen: Option<ListenAddress>,
+    /// The backends of --listen
+    #[arg(long, value_name = "ADDR", num_args = 1.., value_delimiter = ',', requires = "listen", conflicts_with = "config")]
+    backend: Vec<Endpoint>,
+    /// The admin port, in place of `admin.address`
+    #[arg(long, value_name = "ADDR")]
+    admin: Option<ListenAddress>,
+    /// The control socket, in place of `admin.socket`
+    #[arg(long, value_name = "PATH")]
+    socket: Option<PathBuf>,
+}
+
+impl Run {
+    pub fn run(self) -> anyhow::Result<()> {
+        let Self { config: path, listen, backend, admin, socket } = self;
+        let origin = match listen {
+            None => Origin::File { path, admin, socket },
+            Some(listen) => {
+                let defaults = AdminConfig::default();
+                let admin = AdminConfig { address: admin.unwrap_or(defaults.address), socket };
+                Origin::Flags(Config::single(
+                    listen,
+                    backend.into_iter().map(Into::into).collect(),
+                    admin,
+                )?)
+            }
+        };
+        server::run(origin, Box::new(|_, _| {}))
+    }
+}

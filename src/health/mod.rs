@@ -1,0 +1,88 @@
+//! Probes the backends of a pool, and reports each result to its controller.
+
+mod probe;
+
+use std::collections::HashMap;
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use tokio::sync::{Semaphore, watch};
+use tokio::task::{AbortHandle, JoinSet};
+
+use crate::clock::Moment;
+use crate::config::{Name, PoolConfig, ProbeKind};
+use crate::pool::{Event, Pool};
+
+/// Keeps one prober running for each backend. `permits` bounds the descriptors that they hold.
+///
+/// A prober outlives reloads and reads the settings afresh each time, so reloads can't starve it.
+pub async fn watch(pool: Arc<Pool>, permits: Arc<Semaphore>) {
+    let mut publications = pool.publications();
+    let settings = watch::Sender::new(pool.snapshot().config.clone());
+    let mut tasks = JoinSet::new();
+    let mut probers: HashMap<(Name, SocketAddr), AbortHandle> = HashMap::new();
+    loop {
+        let snapshot = pool.snapshot();
+        if !Arc::ptr_eq(&settings.borrow(), &snapshot.config) {
+            settings.send_replace(snapshot.config.clone());
+        }
+        let mut former = std::mem::take(&mut probers);
+        for seat in
+            snapshot.seats.iter().filter(|_| snapshot.config.health_check.kind != ProbeKind::None)
+        {
+            let target = (seat.spec.name.clone(), seat.spec.address);
+            let prober = former.remove(&target).unwrap_or_else(|| {
+                let last = seat.backend.last_probe().map(|probe| probe.at);
+                tasks.spawn(keep_probing(
+                    pool.clone(),
+                    target.clone(),
+                    last,
+                    settings.subscribe(),
+                    permits.clone(),
+                ))
+            });
+            probers.insert(target, prober);
+        }
+        former.into_values().for_each(|prober| prober.abort());
+        while tasks.try_join_next().is_some() {}
+        drop(snapshot);
+        _ = publications.changed().await;
+    }
+}
+
+async fn keep_probing(
+    pool: Arc<Pool>,
+    (name, address): (Name, SocketAddr),
+    mut last: Option<Moment>,
+    mut settings: watch::Receiver<Arc<PoolConfig>>,
+    permits: Arc<Semaphore>,
+) {
+    let mut jitter = 1.0;
+    loop {
+        let config = settings.borrow_and_update().clone();
+        let due = last.map(|last| last + config.health_check.interval().0.mul_f64(jitter));
+        if let Some(due) = due {
+            tokio::select! {
+                biased;
+                () = due.arrival() => {}
+                Ok(()) = settings.changed() => continue,
+            }
+        }
+        // The first probes all go at once. The second ones are spread over the whole interval.
+        jitter =
+            if last.is_none() { 0.1 + 0.9 * fastrand::f64() } else { 0.9 + 0.2 * fastrand::f64() };
+        let _permit = permits.acquire().await;
+        last = Some(Moment::now());
+        let error = match probe::run(&config, address).await {
+            Ok(()) => None,
+            Err(probe::Failure::Backend(cause)) => Some(cause),
+            Err(probe::Failure::LocalShortage(error)) => {
+                pool.suffered_shortage(error, Moment::now());
+                tokio::time::sleep(Duration::from_millis(10)).await;
+                continue;
+            }
+        };
+        pool.report(Event::Probed { backend: name.clone(), error });
+    }
+}

@@ -1,0 +1,23 @@
+//! Guideway is a layer-4 TCP load balancer. The library offers its [`placement`] algorithms, for
+//! programs that must know where a client goes, and the program's entry point.
+
+pub mod placement;
+
+mod admin;
+mod cli;
+mod clock;
+mod config;
+mod discovery;
+mod health;
+mod log;
+mod pool;
+mod proxy;
+mod server;
+mod sys;
+mod tally;
+mod text;
+
+/// Runs the `guideway` command line with this process's arguments.
+pub fn main() -> std::process::ExitCode {
+    cli::main()
+}

@@ -1,0 +1,5 @@
+//! The `guideway` program.
+
+fn main() -> std::process::ExitCode {
+    guideway::main()
+}

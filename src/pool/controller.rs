@@ -1,0 +1,105 @@
+//! The one writer of a pool's snapshot: gathers events, builds off the workers, and publishes.
+
+use std::sync::{Arc, Weak};
+use std::time::Duration;
+
+use tokio::sync::mpsc::UnboundedReceiver;
+
+use super::{Journal, Pool, PoolCount, Roster, Snapshot, Spec};
+use crate::clock::Moment;
+use crate::config::Name;
+
+/// A change after a quiet spell is published at once. While changes keep coming, the rest between
+/// two snapshots doubles within these bounds, so hundreds of them cause a few rebuilds.
+const SHORTEST_REST: Duration = Duration::from_millis(20);
+const LONGEST_REST: Duration = Duration::from_millis(500);
+
+type Reply = Box<dyn FnOnce() + Send>;
+type Change = Box<dyn FnOnce(&mut Roster, Moment) -> Reply + Send>;
+
+pub enum Event {
+    Probed {
+        backend: Name,
+        error: Option<String>,
+    },
+    Ejected {
+        backend: Name,
+        cause: String,
+    },
+    Discovered {
+        source: String,
+        result: Result<Vec<Spec>, String>,
+    },
+    /// A command, whose sender waits. What it returns is called after publication.
+    Change(Change),
+}
+
+pub async fn run(
+    pool: Weak<Pool>,
+    mut roster: Roster,
+    mut inbox: UnboundedReceiver<Event>,
+    journal: Arc<Journal>,
+) {
+    let (mut rest, mut published_at) = (SHORTEST_REST, Moment::default());
+    let mut events = Vec::new();
+    loop {
+        let publish_at = if roster.changed { published_at + rest } else { Moment::NEVER };
+        tokio::select! {
+            count = inbox.recv_many(&mut events, 4096) => if count == 0 { return },
+            () = publish_at.min(roster.next_tick).arrival() => {}
+        }
+        let (now, was_settled) = (Moment::now(), roster.is_settled());
+        let replies: Vec<Reply> =
+            events.drain(..).filter_map(|e| apply(&mut roster, e, now)).collect();
+        if now >= roster.next_tick {
+            roster.tick(now);
+        }
+        let is_awaited = !replies.is_empty() || (!was_settled && roster.is_settled());
+        if roster.changed && (is_awaited || now >= published_at + rest) {
+            let Some(pool) = pool.upgrade() else { return };
+            publish(&pool, &mut roster, &journal).await;
+            let is_storm = !is_awaited && now < published_at + 2 * rest;
+            rest = if is_storm { LONGEST_REST.min(2 * rest) } else { SHORTEST_REST };
+            published_at = Moment::now();
+        }
+        replies.into_iter().for_each(|reply| reply());
+    }
+}
+
+fn apply(roster: &mut Roster, event: Event, now: Moment) -> Option<Reply> {
+    match event {
+        Event::Probed { backend, error } => roster.probed(&backend, error, now),
+        Event::Ejected { backend, cause } => roster.ejected(&backend, cause, now),
+        Event::Discovered { source, result } => roster.discovered(source, result, now),
+        Event::Change(change) => return Some(change(roster, now)),
+    }
+    None
+}
+
+async fn publish(pool: &Pool, roster: &mut Roster, journal: &Journal) {
+    let notes = std::mem::take(&mut roster.notes);
+    roster.changed = false;
+    let previous = pool.snapshot();
+    let (next, took) = build(roster, Some(previous.clone())).await;
+    let mut moved = 0.0;
+    if !next.shares_placement_with(&previous) {
+        let slots = next.census().moved_from(previous.census());
+        moved = slots as f64 / next.census().size() as f64;
+        pool.counts.add(PoolCount::Rebuilds, 1);
+        pool.counts.add(PoolCount::SlotsMoved, slots as u64);
+        pool.build_time.observe(took);
+    }
+    pool.snapshot.store(Arc::new(next));
+    pool.published.send_replace(());
+    journal.record(Some((&pool.name, moved)), &notes);
+}
+
+/// On a thread of its own, because the largest table takes long enough to delay probes.
+pub async fn build(roster: &Roster, previous: Option<Arc<Snapshot>>) -> (Snapshot, Duration) {
+    let roster = roster.clone();
+    let task = tokio::task::spawn_blocking(move || {
+        let started = Moment::now();
+        (Snapshot::build(roster, previous.as_deref()), Moment::now().since(started))
+    });
+    task.await.expect("a checked roster always builds")
+}

@@ -1,0 +1,127 @@
+//! Backend state, the snapshot that workers read, and the controller that alone writes it.
+
+mod backend;
+mod census;
+pub mod connect;
+mod controller;
+mod journal;
+mod lease;
+mod roster;
+mod snapshot;
+mod sources;
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use arc_swap::ArcSwap;
+use rustix::io::Errno;
+use tokio::sync::{mpsc, oneshot, watch};
+
+pub use backend::{Backend, BackendCount, Health, Probe, Seat, Spec};
+pub use controller::Event;
+pub use journal::{Journal, Note};
+pub use lease::Lease;
+pub use roster::Roster;
+pub use snapshot::{Client, Snapshot};
+
+use crate::clock::Moment;
+use crate::config::Name;
+use crate::log::Sparingly;
+use crate::tally::{Gauge, Histogram, Tally, labels};
+
+pub type Pools = BTreeMap<Name, Arc<Pool>>;
+
+labels! {
+    PoolCount {
+        Retries = "retries",
+        Rebuilds = "table_rebuilds",
+        SlotsMoved = "table_slots_moved",
+        Shortages = "local_shortages",
+    }
+}
+
+pub struct Pool {
+    pub name: Name,
+    snapshot: ArcSwap<Snapshot>,
+    events: mpsc::UnboundedSender<Event>,
+    published: watch::Sender<()>,
+    /// Connections that hold a lease on one of its backends.
+    pub open: Gauge,
+    pub counts: Tally<PoolCount>,
+    pub connect_time: Histogram,
+    pub build_time: Histogram,
+}
+
+impl Pool {
+    /// Builds the first snapshot, and starts the controller, which ends when the pool is dropped.
+    pub async fn start(name: Name, roster: Roster, journal: Arc<Journal>) -> Arc<Self> {
+        let (first, took) = controller::build(&roster, None).await;
+        let (events, inbox) = mpsc::unbounded_channel();
+        let pool = Arc::new(Self {
+            name,
+            snapshot: ArcSwap::from_pointee(first),
+            events,
+            published: watch::Sender::new(()),
+            open: Gauge::default(),
+            counts: Tally::default(),
+            connect_time: Histogram::default(),
+            build_time: Histogram::default(),
+        });
+        pool.build_time.observe(took);
+        tokio::spawn(controller::run(Arc::downgrade(&pool), roster, inbox, journal));
+        pool
+    }
+
+    pub fn snapshot(&self) -> Arc<Snapshot> {
+        self.snapshot.load_full()
+    }
+
+    /// Signals each new snapshot.
+    pub fn publications(&self) -> watch::Receiver<()> {
+        self.published.subscribe()
+    }
+
+    /// Waits for a snapshot that meets `condition`.
+    pub async fn until(&self, condition: impl Fn(&Snapshot) -> bool) {
+        _ = self.publications().wait_for(|()| condition(&self.snapshot())).await;
+    }
+
+    /// Tells the controller of something observed.
+    pub fn report(&self, event: Event) {
+        _ = self.events.send(event);
+    }
+
+    /// Has the controller change its roster, and waits until the result is published.
+    pub async fn change<T: Send + 'static>(
+        &self,
+        change: impl FnOnce(&mut Roster, Moment) -> T + Send + 'static,
+    ) -> T {
+        let (answer, reply) = oneshot::channel();
+        self.report(Event::Change(Box::new(|roster, now| {
+            let result = change(roster, now);
+            Box::new(|| _ = answer.send(result))
+        })));
+        reply.await.expect("the controller lives as long as its pool")
+    }
+
+    /// Claims a place on the client's best backend that is not among `tried`.
+    pub fn place(
+        self: &Arc<Self>,
+        snapshot: &Snapshot,
+        client: &Client,
+        tried: &[Name],
+        _now: Moment,
+    ) -> Option<Lease> {
+        let seat = snapshot.choose(client, |seat| !tried.contains(&seat.spec.name))?;
+        Some(Lease::new(self.clone(), seat.backend.clone(), seat.spec.address))
+    }
+
+    /// Notes a failure to connect that is this machine's fault and no backend's.
+    pub fn suffered_shortage(&self, error: Errno, now: Moment) {
+        static WARNING: Sparingly = Sparingly::new();
+        self.counts.add(PoolCount::Shortages, 1);
+        if WARNING.is_due(now) {
+            tracing::warn!(pool = %self.name, %error, "cannot dial: out of descriptors, memory or source ports");
+        }
+    }
+}

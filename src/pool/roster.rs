@@ -1,0 +1,227 @@
+//! The state of a pool and the rules that change it. No I/O, and time is an argument.
+
+use std::collections::{BTreeMap, HashMap};
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
+
+use super::journal::Note;
+use super::sources::{self, Sources};
+use super::{BackendCount, Health, Probe, Seat, Spec};
+use crate::clock::Moment;
+use crate::config::{Name, PoolConfig, ProbeKind};
+
+/// How long an ejected backend sits out when no probe can bring it back.
+const COOL_OFF: Duration = Duration::from_secs(10);
+/// How often removed backends are checked for having drained.
+const SWEEP_INTERVAL: Duration = Duration::from_secs(1);
+
+#[derive(Clone)]
+pub struct Roster {
+    pub config: Arc<PoolConfig>,
+    pub seats: Vec<Seat>,
+    /// Removed backends that may still have connections, and when each was removed.
+    pub(super) retired: Vec<(Seat, Moment)>,
+    pub sources: Sources,
+    /// Whether every source has answered and every backend been probed, at some time.
+    pub ready: bool,
+    positions: HashMap<Name, usize>,
+    /// Whether the published snapshot is out of date.
+    pub(super) changed: bool,
+    /// What has happened since it was published.
+    pub(super) notes: Vec<Note>,
+    /// When [`Self::tick`] next has work.
+    pub(super) next_tick: Moment,
+    unprobed: usize,
+}
+
+impl Roster {
+    pub fn new(config: Arc<PoolConfig>, now: Moment) -> Self {
+        let mut roster = Self {
+            config,
+            seats: Vec::new(),
+            retired: Vec::new(),
+            sources: Sources::new(),
+            ready: false,
+            positions: HashMap::new(),
+            changed: false,
+            notes: Vec::new(),
+            next_tick: Moment::NEVER,
+            unprobed: 0,
+        };
+        roster.reseat(now);
+        roster.notes.clear();
+        roster.changed = false;
+        roster
+    }
+
+    pub fn seat(&self, name: &str) -> Option<&Seat> {
+        self.positions.get(name).map(|position| &self.seats[*position])
+    }
+
+    /// Removed backends that still have connections.
+    pub fn leaving(&self) -> impl Iterator<Item = &Seat> {
+        self.retired.iter().map(|(seat, _)| seat).filter(|seat| seat.backend.active.get() > 0)
+    }
+
+    pub fn configure(&mut self, config: Arc<PoolConfig>, now: Moment) {
+        if config != self.config {
+            let wanted: Vec<String> = config.looked_up().map(|e| e.endpoint.to_string()).collect();
+            self.sources.retain(|source, _| wanted.contains(source));
+            self.config = config;
+            self.reseat(now);
+        }
+    }
+
+    pub fn has_heard_every_source(&self) -> bool {
+        self.config.looked_up().all(|entry| self.sources.contains_key(&entry.endpoint.to_string()))
+    }
+
+    /// Whether every source has answered and every present backend been probed.
+    pub fn is_settled(&self) -> bool {
+        self.unprobed == 0 && self.has_heard_every_source()
+    }
+
+    pub fn discovered(&mut self, source: String, result: Result<Vec<Spec>, String>, now: Moment) {
+        if !self.config.looked_up().any(|entry| entry.endpoint.to_string() == source) {
+            return;
+        }
+        let state = self.sources.entry(source.clone()).or_default();
+        self.changed = true;
+        match result {
+            Ok(specs) => {
+                if state.error.take().is_some() {
+                    self.notes.push(Note::info(format!("{source} answers again")));
+                }
+                state.last_success = Some(now);
+                if state.specs != specs {
+                    state.specs = specs;
+                    self.reseat(now);
+                }
+            }
+            Err(error) => {
+                if state.error.is_none() {
+                    let kept = state.specs.len();
+                    self.notes.push(Note::warning(format!(
+                        "{source}: {error}; keeping its {kept} backends"
+                    )));
+                }
+                state.errors += 1;
+                state.error = Some(error);
+            }
+        }
+        self.note_readiness();
+    }
+
+    pub fn probed(&mut self, name: &str, error: Option<String>, now: Moment) {
+        let check = &self.config.health_check;
+        let Some(&position) = self.positions.get(name).filter(|_| check.kind != ProbeKind::None)
+        else {
+            return;
+        };
+        let Seat { backend, condition, .. } = &mut self.seats[position];
+        let (verdict, needed, count) = match error {
+            None => (Health::Up, check.rise(), BackendCount::ProbesPassed),
+            Some(_) => (Health::Down, check.fall(), BackendCount::ProbesFailed),
+        };
+        backend.counts.add(count, 1);
+        backend.set_last_probe(Some(Probe { at: now, error: error.clone() }));
+        condition.streak =
+            if condition.health == verdict { 0 } else { condition.streak.saturating_add(1) };
+        if condition.streak >= needed || condition.health == Health::Unknown {
+            self.set_health(position, error, now);
+            self.note_readiness();
+        }
+    }
+
+    pub fn ejected(&mut self, name: &str, cause: String, now: Moment) {
+        if let Some(&position) = self.positions.get(name)
+            && self.seats[position].condition.health != Health::Down
+        {
+            self.set_health(position, Some(cause), now);
+            self.note_readiness();
+            self.next_tick = now;
+        }
+    }
+
+    /// Does what the passing of time calls for.
+    pub fn tick(&mut self, now: Moment) {
+        self.next_tick = Moment::NEVER;
+        let before = self.retired.len();
+        // A worker may hold an older snapshot for a moment yet, and give it one more connection.
+        self.retired
+            .retain(|(seat, since)| seat.backend.active.get() > 0 || now < *since + SWEEP_INTERVAL);
+        self.changed |= self.retired.len() != before;
+        if !self.retired.is_empty() {
+            self.next_tick = now + SWEEP_INTERVAL;
+        }
+        if self.config.health_check.kind != ProbeKind::None {
+            return;
+        }
+        for position in 0..self.seats.len() {
+            let condition = &self.seats[position].condition;
+            match condition.health {
+                Health::Up => {}
+                Health::Down if now < condition.since + COOL_OFF => {
+                    self.next_tick = self.next_tick.min(condition.since + COOL_OFF);
+                }
+                _ => self.set_health(position, None, now),
+            }
+        }
+    }
+
+    /// Brings the seats into line with the configuration and the sources. State follows the name.
+    fn reseat(&mut self, now: Moment) {
+        let (specs, left_out) = sources::merge(&self.config, &self.sources);
+        if left_out > 0 {
+            self.notes.push(Note::warning(format!(
+                "{left_out} backends are past the pool's limit, and unused"
+            )));
+        }
+        let former = self.seats.drain(..).map(|seat| (seat, now)).chain(self.retired.drain(..));
+        let mut former: BTreeMap<Name, _> =
+            former.map(|old| (old.0.spec.name.clone(), old)).collect();
+        for spec in specs {
+            if !self.positions.contains_key(&spec.name) {
+                self.notes.push(Note::info(format!("{} is added", spec.name)));
+            }
+            self.seats.push(match former.remove(&spec.name) {
+                Some((seat, _)) => Seat { spec, ..seat },
+                None => Seat::new(spec, now),
+            });
+        }
+        let removed = former.keys().filter(|name| self.positions.contains_key(*name));
+        self.notes.extend(removed.map(|name| Note::info(format!("{name} is removed"))));
+        self.retired.extend(former.into_values());
+        self.positions = self.seats.iter().map(|seat| seat.spec.name.clone()).zip(0..).collect();
+        self.unprobed = self.seats.iter().filter(|s| s.condition.health == Health::Unknown).count();
+        self.changed = true;
+        self.tick(now);
+        self.note_readiness();
+    }
+
+    /// Down if there is a `cause`, and otherwise up.
+    fn set_health(&mut self, position: usize, cause: Option<String>, now: Moment) {
+        let Seat { backend, condition, .. } = &mut self.seats[position];
+        let is_first = condition.health == Health::Unknown;
+        self.unprobed -= usize::from(is_first);
+        match &cause {
+            Some(cause) => {
+                self.notes.push(Note::warning(format!("{} is down: {cause}", backend.name)))
+            }
+            None if is_first => {}
+            None => self.notes.push(Note::info(format!("{} is up", backend.name))),
+        }
+        backend.failures_in_row.store(0, Relaxed);
+        condition.health = if cause.is_some() { Health::Down } else { Health::Up };
+        (condition.since, condition.cause, condition.streak) = (now, cause, 0);
+        self.changed = true;
+    }
+
+    fn note_readiness(&mut self) {
+        self.ready = self.ready || self.is_settled();
+    }
+}
+
+#[cfg(test)]
+mod tests;

@@ -1,0 +1,156 @@
+//! Taking connections from the listening sockets, and sharing them out among the workers.
+
+use std::net::SocketAddr;
+use std::os::fd::OwnedFd;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
+
+use rustix::event::epoll::{self, EventFlags};
+use rustix::io::Errno;
+use rustix::net::{self, SocketAddrAny, SocketFlags};
+
+use super::connection::Connection;
+use super::listener::{Entrance, Route};
+use super::toolkit::Token;
+use super::worker::Worker;
+use crate::clock::Moment;
+use crate::config::canonical;
+use crate::log::Sparingly;
+use crate::pool::{Client, connect};
+
+const MAX_BATCH: usize = 16;
+/// How long clients are left in the kernel's queue when there is no room for them.
+const BACK_OFF: Duration = Duration::from_millis(50);
+
+#[derive(Default)]
+pub struct Acceptor {
+    entrances: Vec<Entrance>,
+    paused_until: Option<Moment>,
+    /// Accepts beyond the first to try in one wake-up. One that finds the queue empty costs the
+    /// kernel a whole socket, so this grows only while clients are known to be waiting.
+    extra: usize,
+    /// Wake-ups to serve singly before trying a batch again.
+    patience: u8,
+    /// Rotates over the other workers.
+    neighbour: usize,
+}
+
+impl Worker {
+    /// Accepts on these sockets from now on, and on no others.
+    pub fn set_entrances(&mut self, entrances: Vec<Entrance>) {
+        self.stop_watching();
+        self.acceptor.entrances = entrances;
+        self.start_watching();
+    }
+
+    /// Empties the queue of a socket that is about to close, which would reset those who wait.
+    pub fn sweep(&mut self, entrance: &Entrance) {
+        const LONGEST_QUEUE: usize = 1 << 16;
+        _ = (0..LONGEST_QUEUE).try_for_each(|_| self.accept_one(entrance));
+    }
+
+    pub(super) fn accept_batch(&mut self, index: usize) {
+        let entrance = self.acceptor.entrances.get(index);
+        let Some(entrance) = entrance.filter(|_| self.acceptor.paused_until.is_none()).cloned()
+        else {
+            return;
+        };
+        let result = (0..=self.acceptor.extra).try_for_each(|_| self.accept_one(&entrance));
+        let acceptor = &mut self.acceptor;
+        match result {
+            Ok(()) if acceptor.patience > 0 => acceptor.patience -= 1,
+            Ok(()) => acceptor.extra = (2 * acceptor.extra + 1).min(MAX_BATCH - 1),
+            Err(Errno::AGAIN) => (acceptor.extra, acceptor.patience) = (0, MAX_BATCH as u8),
+            Err(error) if connect::is_local_shortage(error) || error == Errno::INVAL => {
+                self.back_off(error);
+            }
+            // The client's own trouble, such as a reset while it waited.
+            Err(_) => {}
+        }
+    }
+
+    pub(super) fn resume_accepting_if_due(&mut self) {
+        match self.acceptor.paused_until {
+            Some(moment) if moment <= self.kit.now => self.start_watching(),
+            Some(moment) => self.timers.ring_by(moment),
+            None => {}
+        }
+    }
+
+    fn accept_one(&mut self, entrance: &Entrance) -> Result<(), Errno> {
+        if !self.crew.has_room() {
+            return Err(Errno::MFILE);
+        }
+        let flags = SocketFlags::CLOEXEC | SocketFlags::NONBLOCK;
+        let (socket, peer) = net::acceptfrom_with(&entrance.socket, flags)?;
+        let route = &entrance.route;
+        let client = identify(&socket, peer, route)?;
+        route.listener.accepted.fetch_add(1, Relaxed);
+        let connection = Connection::new(socket, client, route, self.kit.now);
+        match self.least_busy() {
+            number if number == self.number => {
+                self.crew.count_in(number);
+                self.adopt(connection);
+            }
+            number => self.crew.hand_to(number, vec![connection]),
+        }
+        Ok(())
+    }
+
+    /// The kernel wakes the same idle worker every time, so long connections would pile up on it.
+    /// Passing one on costs a wake-up, so it is done only to mend a real difference.
+    fn least_busy(&mut self) -> usize {
+        let desks = &self.crew.desks;
+        if desks.len() == 1 {
+            return self.number;
+        }
+        self.acceptor.neighbour = self.acceptor.neighbour % (desks.len() - 1) + 1;
+        let other = (self.number + self.acceptor.neighbour) % desks.len();
+        let (own, theirs) = (desks[self.number].load.get(), desks[other].load.get());
+        if own > theirs + theirs / 8 { other } else { self.number }
+    }
+
+    fn back_off(&mut self, error: Errno) {
+        static WARNING: Sparingly = Sparingly::new();
+        if WARNING.is_due(self.kit.now) {
+            let open = self.crew.open();
+            tracing::warn!(open, %error, "new clients must wait; raise the descriptor limit (LimitNOFILE)");
+        }
+        self.crew.accept_pauses.fetch_add(1, Relaxed);
+        self.stop_watching();
+        self.acceptor.paused_until = Some(self.kit.now + BACK_OFF);
+        self.timers.ring_by(self.kit.now + BACK_OFF);
+    }
+
+    fn start_watching(&mut self) {
+        self.acceptor.paused_until = None;
+        let flags = EventFlags::IN | EventFlags::EXCLUSIVE;
+        let mut entrances = self.acceptor.entrances.iter().enumerate();
+        let watched = entrances.try_for_each(|(index, entrance)| {
+            epoll::add(&self.kit.epoll, &entrance.socket, Token::Entrance(index).data(), flags)
+        });
+        if let Err(error) = watched {
+            self.back_off(error);
+        }
+    }
+
+    fn stop_watching(&mut self) {
+        for entrance in &self.acceptor.entrances {
+            _ = epoll::delete(&self.kit.epoll, &entrance.socket);
+        }
+    }
+}
+
+fn identify(
+    socket: &OwnedFd,
+    peer: Option<SocketAddrAny>,
+    route: &Arc<Route>,
+) -> Result<Client, Errno> {
+    let address = |any: SocketAddrAny| SocketAddr::try_from(any).map(canonical);
+    let destination = match route.address {
+        bound if bound.ip().is_unspecified() => address(net::getsockname(socket)?)?,
+        bound => bound,
+    };
+    Ok(Client::new(address(peer.ok_or(Errno::NOTCONN)?)?, destination))
+}

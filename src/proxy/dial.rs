@@ -1,0 +1,100 @@
+//! Connecting to a backend, and going down the order of preference until one answers.
+
+use std::ops::ControlFlow;
+use std::sync::Arc;
+
+use rustix::io::Errno;
+
+use super::ending::Ending;
+use super::leg::Leg;
+use super::toolkit::Toolkit;
+use crate::clock::Moment;
+use crate::config::Name;
+use crate::pool::{Client, Lease, Pool, PoolCount, connect};
+
+/// The backend's end of a connection.
+pub struct Link {
+    pub leg: Leg,
+    pub lease: Lease,
+}
+
+pub struct Dial {
+    pub pool: Arc<Pool>,
+    /// The backends that have failed this connection.
+    pub tried: Vec<Name>,
+    /// When the present attempt began, and when it will be given up.
+    pub started: Moment,
+    pub deadline: Moment,
+}
+
+impl Dial {
+    pub fn new(pool: Arc<Pool>) -> Self {
+        Self { pool, tried: Vec::new(), started: Moment::default(), deadline: Moment::default() }
+    }
+
+    /// Continues once `link` is connected, and otherwise says until when to wait.
+    pub fn advance(
+        &mut self,
+        link: &mut Option<Link>,
+        client: &Client,
+        kit: &mut Toolkit,
+    ) -> Result<ControlFlow<Moment>, Ending> {
+        let mut ending = Ending::NoBackend;
+        if let Some(Link { leg, lease }) = link {
+            let error = match leg.error {
+                // It answered and then reset: what it said must reach the client.
+                Some(_) if rustix::io::ioctl_fionread(&leg.socket).is_ok_and(|n| n > 0) => None,
+                Some(error) => Some(error),
+                None if leg.writable => None,
+                None if kit.now < self.deadline => return Ok(ControlFlow::Break(self.deadline)),
+                None => Some(Errno::TIMEDOUT),
+            };
+            let Some(error) = error else {
+                lease.connected(kit.now.since(self.started));
+                return Ok(ControlFlow::Continue(()));
+            };
+            ending = self.blame(lease, error, kit.now);
+            *link = None;
+        }
+        *link = Some(self.start_next(client, ending, kit)?);
+        Ok(ControlFlow::Break(self.deadline))
+    }
+
+    /// `ending` is the outcome if nobody is left to try.
+    fn start_next(
+        &mut self,
+        client: &Client,
+        mut ending: Ending,
+        kit: &mut Toolkit,
+    ) -> Result<Link, Ending> {
+        let snapshot = self.pool.snapshot();
+        while self.tried.len() <= snapshot.config.retries.into() {
+            let lease = self.pool.place(&snapshot, client, &self.tried, kit.now).ok_or(ending)?;
+            if !self.tried.is_empty() {
+                self.pool.counts.add(PoolCount::Retries, 1);
+            }
+            let mut leg = match connect::begin(lease.address) {
+                Ok(socket) => Leg::new(socket),
+                Err(error) => {
+                    ending = self.blame(&lease, error, kit.now);
+                    continue;
+                }
+            };
+            kit.watch(&mut leg).map_err(|_| Ending::LocalShortage)?;
+            (self.started, self.deadline) = (kit.now, kit.now + snapshot.config.connect_timeout.0);
+            return Ok(Link { leg, lease });
+        }
+        Err(ending)
+    }
+
+    fn blame(&mut self, lease: &Lease, error: Errno, now: Moment) -> Ending {
+        self.tried.push(lease.backend.name.clone());
+        if connect::is_local_shortage(error) {
+            self.pool.suffered_shortage(error, now);
+            Ending::LocalShortage
+        } else {
+            lease.failed(error);
+            Ending::ConnectFailed
+        }
+    }
+}

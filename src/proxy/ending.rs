@@ -1,0 +1,30 @@
+//! The ways in which a connection ends.
+
+use crate::tally::labels;
+
+labels! {
+    /// Those up to `LocalShortage` are rejections: the client never reached a backend.
+    Ending {
+        NoBackend = "no_backend",
+        ConnectFailed = "connect_failed",
+        LocalShortage = "local_shortage",
+        ClientClosed = "client_closed",
+        BackendClosed = "backend_closed",
+        ClientReset = "client_reset",
+        BackendReset = "backend_reset",
+        IdleTimeout = "idle_timeout",
+        HalfClosedTimeout = "half_closed_timeout",
+        Shutdown = "shutdown",
+    }
+}
+
+impl Ending {
+    pub fn is_rejection(self) -> bool {
+        self as usize <= Self::LocalShortage as usize
+    }
+
+    /// Whether both streams were passed on whole. Any other ending is a reset.
+    pub fn is_clean(self) -> bool {
+        matches!(self, Self::ClientClosed | Self::BackendClosed)
+    }
+}

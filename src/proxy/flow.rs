@@ -1,0 +1,153 @@
+//! One direction of a relay: moves bytes from one leg to the other.
+
+use rustix::io::Errno;
+use rustix::net::SendFlags;
+use rustix::pipe::{SpliceFlags, splice};
+use serde::{Deserialize, Serialize};
+
+use super::leg::{Leg, Received};
+use super::pipes::{PIPE_BYTES, Pipe};
+use super::toolkit::Toolkit;
+
+/// Reads in one wake-up, after which the neighbours get their turn.
+const TURNS: usize = 2;
+/// Below this a splice costs more than the copy that it saves.
+const CHATTY_BYTES: usize = 16 << 10;
+
+#[derive(Default)]
+pub struct Flow {
+    pub phase: Phase,
+    pub held: Held,
+    /// Whether to splice rather than copy.
+    pub bulk: bool,
+    /// Bytes written to the receiver.
+    pub delivered: u64,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Phase {
+    #[default]
+    Open,
+    /// The sender has no more to say, and the receiver has yet to learn that.
+    Ended,
+    /// The receiver has been sent the FIN.
+    Closed,
+}
+
+/// Bytes that were read, and that the receiver was too slow to take.
+#[derive(Default)]
+pub enum Held {
+    #[default]
+    Nothing,
+    Bytes {
+        bytes: Box<[u8]>,
+        sent: usize,
+    },
+    Pipe {
+        pipe: Pipe,
+        length: usize,
+    },
+}
+
+impl Held {
+    pub fn of(bytes: &[u8]) -> Self {
+        if bytes.is_empty() { Self::Nothing } else { Self::Bytes { bytes: bytes.into(), sent: 0 } }
+    }
+}
+
+impl Flow {
+    /// Moves what can be moved now. Returns whether there is more that no event will announce.
+    #[inline]
+    pub fn pump(&mut self, from: &mut Leg, to: &mut Leg, kit: &mut Toolkit) -> bool {
+        for turn in 0.. {
+            self.flush(to, kit);
+            let blocked = !matches!(self.held, Held::Nothing) || to.error.is_some();
+            if blocked || self.phase != Phase::Open || !from.readable {
+                break;
+            }
+            if turn == TURNS {
+                return true;
+            }
+            if self.bulk
+                && !from.urgent
+                && let Some(pipe) = kit.pipes.borrow(kit.now)
+            {
+                self.fill(pipe, from, turn, kit);
+            } else {
+                self.copy(from, to, &mut kit.buffer);
+            }
+        }
+        false
+    }
+
+    /// Whether every byte that the sender will ever send has been written.
+    pub fn is_spent(&self) -> bool {
+        self.phase != Phase::Open && matches!(self.held, Held::Nothing)
+    }
+
+    fn copy(&mut self, from: &mut Leg, to: &mut Leg, buffer: &mut [u8]) {
+        let Received { length, last } = from.receive(buffer);
+        if last {
+            self.phase = Phase::Ended;
+        }
+        if length == 0 {
+            return;
+        }
+        self.bulk = length == buffer.len();
+        // The FIN follows at once, and can ride in the same segment.
+        let flags = if last && from.ended_cleanly() { SendFlags::MORE } else { SendFlags::empty() };
+        let sent = to.send(&buffer[..length], flags);
+        self.delivered += sent as u64;
+        self.held = Held::of(&buffer[sent..length]);
+    }
+
+    fn fill(&mut self, pipe: Pipe, from: &mut Leg, turn: usize, kit: &mut Toolkit) {
+        match splice(&from.socket, None, &pipe.inlet, None, PIPE_BYTES, SpliceFlags::NONBLOCK) {
+            // The end of the stream, or only an urgent mark: a plain read tells which.
+            Ok(0) => self.bulk = false,
+            Ok(length) => {
+                // A later turn gets just the tail of a burst, which says nothing of its size.
+                self.bulk = length >= CHATTY_BYTES || turn > 0;
+                self.held = Held::Pipe { pipe, length };
+                return;
+            }
+            Err(Errno::AGAIN) => from.readable = false,
+            Err(error) => {
+                from.fail(error);
+                self.bulk = false;
+            }
+        }
+        kit.pipes.give_back(pipe);
+    }
+
+    #[inline]
+    fn flush(&mut self, to: &mut Leg, kit: &mut Toolkit) {
+        while to.writable && to.error.is_none() {
+            let (written, left) = match &mut self.held {
+                Held::Nothing => return,
+                Held::Bytes { bytes, sent } => {
+                    let written = to.send(&bytes[*sent..], SendFlags::empty());
+                    *sent += written;
+                    (written, bytes.len() - *sent)
+                }
+                Held::Pipe { pipe, length } => {
+                    let flags = SpliceFlags::NONBLOCK;
+                    let result = splice(&pipe.outlet, None, &to.socket, None, *length, flags);
+                    let written = to.wrote(result);
+                    *length -= written;
+                    (written, *length)
+                }
+            };
+            self.delivered += written as u64;
+            if left == 0
+                && let Held::Pipe { pipe, .. } = std::mem::take(&mut self.held)
+            {
+                kit.pipes.give_back(pipe);
+            }
+            if written == 0 {
+                return;
+            }
+        }
+    }
+}

@@ -1,0 +1,70 @@
+//! A listener: what follows its name through reloads, and what each reload replaces.
+
+use std::net::SocketAddr;
+use std::os::fd::OwnedFd;
+use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
+
+use rustix::io::Errno;
+use rustix::net::sockopt;
+
+use super::ending::Ending;
+use super::leg::set_keepalive;
+use crate::config::{Config, ListenerConfig, Name};
+use crate::pool::{Pool, Pools};
+use crate::tally::{Gauge, Tally};
+
+/// The state that follows a listener's name.
+pub struct Listener {
+    pub name: Name,
+    pub accepted: AtomicU64,
+    pub active: Gauge,
+    pub endings: Tally<Ending>,
+}
+
+impl Listener {
+    pub fn new(name: Name) -> Arc<Self> {
+        Arc::new(Self {
+            name,
+            accepted: AtomicU64::new(0),
+            active: Gauge::default(),
+            endings: Tally::default(),
+        })
+    }
+}
+
+/// A listener's present settings, with its pools looked up.
+pub struct Route {
+    pub listener: Arc<Listener>,
+    pub config: Arc<ListenerConfig>,
+    /// As bound: with the port that the kernel chose, if it was 0.
+    pub address: SocketAddr,
+    pub pools: Pools,
+}
+
+impl Route {
+    pub fn new(listener: Arc<Listener>, address: SocketAddr, all: &Config, pools: &Pools) -> Self {
+        let config = all.listeners[&listener.name].clone();
+        let pools = config.pools().map(|name| (name.clone(), pools[name].clone())).collect();
+        Self { listener, config, address, pools }
+    }
+
+    pub fn pool(&self) -> Option<&Arc<Pool>> {
+        self.pools.get(self.config.pool.as_ref()?)
+    }
+}
+
+/// A listening socket, shared by all the workers, and where its connections go.
+#[derive(Clone)]
+pub struct Entrance {
+    pub socket: Arc<OwnedFd>,
+    pub route: Arc<Route>,
+}
+
+impl Entrance {
+    /// Accepted sockets inherit these options, which saves five system calls a connection.
+    pub fn set_options(&self) -> Result<(), Errno> {
+        sockopt::set_tcp_nodelay(&self.socket, true)?;
+        set_keepalive(&self.socket, self.route.config.keepalive.0)
+    }
+}

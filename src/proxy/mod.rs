@@ -1,0 +1,23 @@
+//! The data plane: workers, listeners, and the stages of a connection.
+//!
+//! Each worker is a thread with its own epoll loop, and a connection is a plain value in it.
+//! `connection.rs` is the place to start reading.
+
+mod accept;
+mod connection;
+mod dial;
+mod ending;
+mod flow;
+mod leg;
+mod listener;
+mod pipes;
+mod relay;
+mod timers;
+mod toolkit;
+mod visit;
+mod worker;
+mod workers;
+
+pub use ending::Ending;
+pub use listener::{Entrance, Listener, Route};
+pub use workers::Workers;

@@ -1,0 +1,139 @@
+//! Both directions of a connection, and how it ends.
+//!
+//! | what happened | what follows |
+//! |---|---|
+//! | one side sent FIN | its bytes, then a FIN; the other direction stays open |
+//! | both sent FIN | their bytes, then both sockets close |
+//! | one side reset | its bytes, a wait until they are acknowledged, then a reset |
+//! | silence for too long | a reset to both |
+
+use std::time::Duration;
+
+use rustix::net::{Shutdown, shutdown};
+use serde::{Deserialize, Serialize};
+
+use super::ending::Ending;
+use super::flow::{Flow, Phase};
+use super::leg::Leg;
+use super::toolkit::Toolkit;
+use super::visit::Timeouts;
+use crate::clock::Moment;
+use crate::sys;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Side {
+    Client,
+    Backend,
+}
+
+#[derive(Default)]
+pub struct Relay {
+    pub to_backend: Flow,
+    pub to_client: Flow,
+    pub last_activity: Moment,
+    pub first_to_end: Option<Side>,
+    /// Who broke off, and when we learnt of it.
+    pub reset: Option<(Side, Moment)>,
+}
+
+impl Relay {
+    /// Returns when to come back if no event comes first.
+    #[inline]
+    pub fn advance(
+        &mut self,
+        client: &mut Leg,
+        backend: &mut Leg,
+        timeouts: &Timeouts,
+        kit: &mut Toolkit,
+    ) -> Result<Moment, Ending> {
+        let before = self.progress();
+        let mut more = self.to_backend.pump(client, backend, kit);
+        more |= self.to_client.pump(backend, client, kit);
+        if self.progress() != before {
+            self.last_activity = kit.now;
+        }
+        let deadline = match (self.to_backend.phase, self.to_client.phase) {
+            _ if client.error.is_some() || backend.error.is_some() => {
+                // A write that has just failed leaves bytes to read from that same leg.
+                more |= self.reset.is_none();
+                self.pass_reset(client, backend, timeouts, kit.now)?
+            }
+            (Phase::Open, Phase::Open) => {
+                kit.before(self.last_activity + timeouts.idle, Ending::IdleTimeout)?
+            }
+            _ => self.pass_ends(client, backend, timeouts, kit)?,
+        };
+        Ok(if more { kit.now } else { deadline })
+    }
+
+    fn progress(&self) -> (u64, Phase, Phase) {
+        let (up, down) = (&self.to_backend, &self.to_client);
+        (up.delivered.wrapping_add(down.delivered), up.phase, down.phase)
+    }
+
+    fn pass_ends(
+        &mut self,
+        client: &Leg,
+        backend: &Leg,
+        timeouts: &Timeouts,
+        kit: &Toolkit,
+    ) -> Result<Moment, Ending> {
+        let ended = if self.to_backend.phase == Phase::Open { Side::Backend } else { Side::Client };
+        let first = *self.first_to_end.get_or_insert(ended);
+        if self.to_backend.is_spent() && self.to_client.is_spent() {
+            return Err(match first {
+                Side::Client => Ending::ClientClosed,
+                Side::Backend => Ending::BackendClosed,
+            });
+        }
+        pass_fin(&mut self.to_backend, backend);
+        pass_fin(&mut self.to_client, client);
+        if timeouts.idle < timeouts.half_closed {
+            kit.before(self.last_activity + timeouts.idle, Ending::IdleTimeout)
+        } else {
+            kit.before(self.last_activity + timeouts.half_closed, Ending::HalfClosedTimeout)
+        }
+    }
+
+    #[cold]
+    fn pass_reset(
+        &mut self,
+        client: &Leg,
+        backend: &Leg,
+        timeouts: &Timeouts,
+        now: Moment,
+    ) -> Result<Moment, Ending> {
+        let side = if client.error.is_some() { Side::Client } else { Side::Backend };
+        let (side, since) = *self.reset.get_or_insert((side, now));
+        let (ending, flow, broken, survivor) = match side {
+            Side::Client => (Ending::ClientReset, &mut self.to_backend, client, backend),
+            Side::Backend => (Ending::BackendReset, &mut self.to_client, backend, client),
+        };
+        let deadline = since + timeouts.half_closed;
+        if survivor.error.is_some() || now >= deadline {
+            return Err(ending);
+        }
+        if !flow.is_spent() {
+            return Ok(deadline);
+        }
+        if broken.ended_cleanly() {
+            pass_fin(flow, survivor);
+        }
+        // Our reset would discard what is still in the send queue, and no event tells when that
+        // is empty. So look again, less and less often.
+        if sys::unacknowledged(&survivor.socket) == 0 {
+            return Err(ending);
+        }
+        let pause = now.since(self.last_activity.max(since)) / 2;
+        Ok(deadline.min(now + pause.clamp(Duration::from_millis(1), Duration::from_millis(250))))
+    }
+}
+
+fn pass_fin(flow: &mut Flow, to: &Leg) {
+    if flow.phase == Phase::Ended && flow.is_spent() {
+        // This fails only on a socket that was reset, which its next event reports.
+        _ = shutdown(&to.socket, Shutdown::Write);
+        flow.phase = Phase::Closed;
+    }
+}

@@ -1,0 +1,62 @@
+//! A worker's deadlines, behind one timer descriptor.
+//!
+//! A timeout on `epoll_wait` would have the kernel start and cancel a timer at every sleep. This
+//! one is set only when an earlier deadline appears, and is allowed to ring for nothing.
+
+use std::collections::BTreeSet;
+use std::os::fd::OwnedFd;
+
+use rustix::io::Errno;
+use rustix::time::{self, Itimerspec, TimerfdClockId, TimerfdFlags, TimerfdTimerFlags};
+
+use crate::clock::Moment;
+
+pub struct Timers {
+    pub alarm: OwnedFd,
+    rings_at: Moment,
+    slots: BTreeSet<(Moment, usize)>,
+}
+
+impl Timers {
+    pub fn new() -> Result<Self, Errno> {
+        let flags = TimerfdFlags::CLOEXEC | TimerfdFlags::NONBLOCK;
+        let alarm = time::timerfd_create(TimerfdClockId::Monotonic, flags)?;
+        Ok(Self { alarm, rings_at: Moment::NEVER, slots: BTreeSet::new() })
+    }
+
+    /// Moves the wake-up of the connection in `slot`.
+    pub fn set(&mut self, slot: usize, wake_at: &mut Moment, to: Moment) {
+        if *wake_at != Moment::NEVER {
+            self.slots.remove(&(*wake_at, slot));
+        }
+        *wake_at = to;
+        if to != Moment::NEVER {
+            self.slots.insert((to, slot));
+            self.ring_by(to);
+        }
+    }
+
+    pub fn ring_by(&mut self, moment: Moment) {
+        if moment < self.rings_at {
+            self.rings_at = moment;
+            let once = Itimerspec { it_interval: Default::default(), it_value: moment.timespec() };
+            time::timerfd_settime(&self.alarm, TimerfdTimerFlags::ABSTIME, &once)
+                .expect("the descriptor is a timer and the time is valid");
+        }
+    }
+
+    /// Called when the alarm has rung. Takes out up to `limit` due slots, and sets it again.
+    pub fn take_due(&mut self, now: Moment, limit: usize) -> Vec<usize> {
+        let mut due = Vec::new();
+        self.rings_at = Moment::NEVER;
+        while let Some(&(moment, slot)) = self.slots.first() {
+            if moment > now || due.len() == limit {
+                self.ring_by(moment);
+                break;
+            }
+            self.slots.pop_first();
+            due.push(slot);
+        }
+        due
+    }
+}

@@ -1,0 +1,131 @@
+//! The worker threads, as the rest of the program sees them.
+
+use std::io;
+use std::os::fd::OwnedFd;
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::sync::atomic::{AtomicU32, AtomicU64, Ordering::Relaxed};
+use std::sync::{Arc, mpsc};
+
+use rustix::event::{EventfdFlags, eventfd};
+use tokio::sync::{Notify, oneshot};
+
+use super::connection::Connection;
+use super::ending::Ending;
+use super::listener::Entrance;
+use super::worker::Worker;
+use crate::tally::Gauge;
+
+pub(super) type Errand = Box<dyn FnOnce(&mut Worker) + Send>;
+
+/// How one worker is reached. Aligned so that no two loads share a cache line.
+#[repr(align(128))]
+pub(super) struct Desk {
+    inbox: mpsc::Sender<Errand>,
+    pub bell: OwnedFd,
+    pub load: Gauge,
+}
+
+pub struct Workers {
+    pub(super) desks: Vec<Desk>,
+    open: Gauge,
+    /// The connections that the descriptor limit has room for.
+    pub room: AtomicU32,
+    pub accept_pauses: AtomicU64,
+    /// Told when a worker has died, after which the process must end.
+    pub death: Notify,
+}
+
+impl Workers {
+    pub fn start(count: usize, pipes_each: usize) -> io::Result<Arc<Self>> {
+        let (mut desks, mut inboxes) = (Vec::new(), Vec::new());
+        for _ in 0..count {
+            let (inbox, receiver) = mpsc::channel();
+            let bell = eventfd(0, EventfdFlags::CLOEXEC | EventfdFlags::NONBLOCK)?;
+            desks.push(Desk { inbox, bell, load: Gauge::default() });
+            inboxes.push(receiver);
+        }
+        let crew = Arc::new(Self {
+            desks,
+            open: Gauge::default(),
+            room: AtomicU32::new(0),
+            accept_pauses: AtomicU64::new(0),
+            death: Notify::new(),
+        });
+        for (number, inbox) in inboxes.into_iter().enumerate() {
+            let mut worker = Worker::new(number, crew.clone(), pipes_each)?;
+            std::thread::Builder::new().name(format!("worker-{number}")).spawn(move || {
+                _ = catch_unwind(AssertUnwindSafe(|| worker.run(&inbox)));
+                worker.connections.iter_mut().for_each(|(_, c)| c.end(Ending::Shutdown));
+                worker.crew.death.notify_one();
+            })?;
+        }
+        Ok(crew)
+    }
+
+    pub fn open(&self) -> u32 {
+        self.open.get()
+    }
+
+    /// The open connections of each worker.
+    pub fn loads(&self) -> Vec<u32> {
+        self.desks.iter().map(|desk| desk.load.get()).collect()
+    }
+
+    /// Accepts on `entrances` alone. Clients already queued on the `closing` ones are served too.
+    pub async fn set_entrances(&self, entrances: Vec<Entrance>, closing: Vec<Entrance>) {
+        self.ask(move |worker| {
+            worker.set_entrances(entrances.clone());
+            closing.iter().for_each(|entrance| worker.sweep(entrance));
+        })
+        .await;
+    }
+
+    pub async fn cut_all(&self) -> usize {
+        self.ask(|worker| worker.cut(Ending::Shutdown, |_| true)).await.into_iter().sum()
+    }
+
+    /// Runs `question` on every worker, between two turns.
+    pub(super) async fn ask<T: Send + 'static>(
+        &self,
+        question: impl FnOnce(&mut Worker) -> T + Clone + Send + 'static,
+    ) -> Vec<T> {
+        let replies: Vec<_> = std::iter::repeat_n(question, self.desks.len())
+            .enumerate()
+            .map(|(number, question)| {
+                let (answer, reply) = oneshot::channel();
+                self.send(number, Box::new(|worker| _ = answer.send(question(worker))));
+                reply
+            })
+            .collect();
+        let mut answers = Vec::new();
+        for reply in replies {
+            answers.extend(reply.await);
+        }
+        answers
+    }
+
+    pub(super) fn hand_to(&self, number: usize, connections: Vec<Connection>) {
+        connections.iter().for_each(|_| self.count_in(number));
+        self.send(number, Box::new(|worker| connections.into_iter().for_each(|c| worker.adopt(c))));
+    }
+
+    pub(super) fn has_room(&self) -> bool {
+        self.open.get() < self.room.load(Relaxed)
+    }
+
+    pub(super) fn count_in(&self, number: usize) {
+        self.open.raise();
+        self.desks[number].load.raise();
+    }
+
+    pub(super) fn count_out(&self, number: usize) {
+        self.open.lower();
+        self.desks[number].load.lower();
+    }
+
+    fn send(&self, number: usize, errand: Errand) {
+        let desk = &self.desks[number];
+        _ = desk.inbox.send(errand);
+        _ = rustix::io::write(&desk.bell, &1_u64.to_ne_bytes());
+    }
+}

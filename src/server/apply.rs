@@ -1,0 +1,82 @@
+//! Putting a checked configuration into effect. Nothing here can fail, so it is all or nothing.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use tokio::task::JoinSet;
+
+use super::Server;
+use super::sockets::Bound;
+use crate::admin::Topology;
+use crate::clock::Moment;
+use crate::config::{Config, Name};
+use crate::pool::{Pool, Pools, Roster};
+use crate::proxy::{Listener, Route};
+use crate::{discovery, health};
+
+/// How long clients are left in the accept queue while names are first looked up.
+const FIRST_ANSWERS: Duration = Duration::from_secs(2);
+
+impl Server {
+    /// The workers learn of the result when they are next given the entrances.
+    pub(super) async fn apply(&mut self, config: Arc<Config>, bound: BTreeMap<Name, Bound>) {
+        let pools = self.apply_pools(&config).await;
+        let mut listeners = self.instance.topology.load().listeners.clone();
+        listeners
+            .retain(|name, listener| self.bound.contains_key(name) || listener.active.get() > 0);
+        let mut routes = BTreeMap::new();
+        for (name, Bound { address, .. }) in &bound {
+            let listener =
+                listeners.entry(name.clone()).or_insert_with(|| Listener::new(name.clone()));
+            routes.insert(
+                name.clone(),
+                Arc::new(Route::new(listener.clone(), *address, &config, &pools)),
+            );
+            if self.bound.get(name).is_none_or(|old| old.address != *address) {
+                tracing::info!(listener = %name, %address, "listening");
+            }
+        }
+        self.instance.topology.store(Arc::new(Topology { config, routes, listeners, pools }));
+        self.bound = bound;
+        for entrance in self.entrances() {
+            if let Err(error) = entrance.set_options() {
+                tracing::warn!(listener = %entrance.route.listener.name, %error, "cannot set socket options");
+            }
+        }
+    }
+
+    async fn apply_pools(&mut self, config: &Config) -> Pools {
+        let former = self.instance.topology.load_full();
+        let mut pools = former.pools.clone();
+        pools.retain(|name, pool| former.config.pools.contains_key(name) || pool.open.get() > 0);
+        self.observers.retain(|name, _| config.pools.contains_key(name));
+        for (name, settings) in &config.pools {
+            let settings = settings.clone();
+            let pool = match pools.get(name) {
+                Some(pool) => {
+                    pool.change(|roster, now| roster.configure(settings, now)).await;
+                    pool.clone()
+                }
+                None => {
+                    let roster = Roster::new(settings, Moment::now());
+                    Pool::start(name.clone(), roster, self.instance.journal.clone()).await
+                }
+            };
+            self.observers.entry(name.clone()).or_insert_with(|| {
+                let mut tasks = JoinSet::new();
+                tasks.spawn(health::watch(pool.clone(), self.probe_permits.clone()));
+                tasks.spawn(discovery::watch(pool.clone()));
+                tasks
+            });
+            pools.insert(name.clone(), pool);
+        }
+        let answers = async {
+            for name in config.pools.keys() {
+                pools[name].until(|snapshot| snapshot.has_heard_every_source()).await;
+            }
+        };
+        _ = tokio::time::timeout(FIRST_ANSWERS, answers).await;
+        pools
+    }
+}

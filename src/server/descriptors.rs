@@ -1,0 +1,51 @@
+//! Shares out the descriptor limit, so that clients can never use what probes and commands need.
+
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+
+/// Half of the 64 MiB of pipes that the kernel allows a user by default, because two processes
+/// hold theirs during an upgrade.
+const PIPES: usize = 32;
+/// The standard streams, the runtime's own, and the admin sockets.
+const FIXED: usize = 16;
+const FOR_EACH_WORKER: usize = 4;
+
+pub fn raise_limit() {
+    let Rlimit { maximum, .. } = getrlimit(Resource::Nofile);
+    _ = setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum });
+}
+
+#[derive(Clone, Copy)]
+pub struct Budget {
+    limit: usize,
+}
+
+impl Budget {
+    pub fn now() -> Self {
+        Self {
+            limit: getrlimit(Resource::Nofile).current.unwrap_or(u64::MAX).min(u32::MAX.into())
+                as usize,
+        }
+    }
+
+    pub fn probes(self) -> usize {
+        self.reserve() / 2
+    }
+
+    /// On each of the two admin sockets. The last quarter of the reserve is for files and DNS.
+    pub fn admin_connections(self) -> usize {
+        self.reserve() / 8
+    }
+
+    pub fn pipes_for_each_of(self, workers: usize) -> usize {
+        (PIPES / workers).max(2).min(self.limit / 32 / workers)
+    }
+
+    pub fn connections(self, workers: usize, pipes: usize, listeners: usize) -> u32 {
+        let others = FIXED + self.reserve() + FOR_EACH_WORKER * workers + 2 * pipes + listeners;
+        (self.limit.saturating_sub(others) / 2).max(1) as u32
+    }
+
+    fn reserve(self) -> usize {
+        (self.limit / 8).clamp(32, 1024)
+    }
+}
