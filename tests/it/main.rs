@@ -1,0 +1,15 @@
+//! Tests of the real binary over real sockets, all on loopback.
+//!
+//! Those that need a real peer, root or a browser are ignored; `.ci/run` runs them.
+
+mod admin;
+mod config;
+mod demo;
+mod failover;
+mod health;
+mod peers;
+mod placement;
+mod process;
+mod relay;
+mod resources;
+mod support;

@@ -1,0 +1,4 @@
+//! Against real programs.
+
+mod agreement;
+mod clients;

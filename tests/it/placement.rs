@@ -1,0 +1,91 @@
+//! The placement library: known answers, which are a released interface, and properties.
+
+use guideway::placement::{Algorithm, Key, Member, Placement, Query};
+use proptest::prelude::*;
+use proptest::test_runner::RngSeed;
+
+fn build(algorithm: Algorithm, weights: &[u32]) -> Placement {
+    let names: Vec<String> =
+        (90..).take(weights.len()).map(|port| format!("127.0.0.1:{port}")).collect();
+    let members: Vec<Member> =
+        names.iter().zip(weights).map(|(name, &weight)| Member { name, weight }).collect();
+    Placement::new(algorithm, &members).unwrap()
+}
+
+fn maglev(table_size: u32) -> Algorithm {
+    Algorithm::Maglev { table_size }
+}
+
+#[test]
+fn maglev_tables_are_those_of_envoy() {
+    assert_eq!(build(maglev(7), &[1; 6]).table().unwrap(), [2, 4, 0, 1, 5, 0, 3]);
+    assert_eq!(
+        build(maglev(17), &[1, 2]).table().unwrap(),
+        [1, 0, 0, 1, 0, 1, 1, 0, 1, 1, 1, 1, 1, 0, 1, 0, 1]
+    );
+}
+
+#[test]
+fn keys_are_the_documented_bytes() {
+    let five_tuple =
+        |client: &str, to: &str| Key::five_tuple(client.parse().unwrap(), to.parse().unwrap());
+    let source_ip = |ip: &str| Key::source_ip(ip.parse().unwrap());
+    assert_eq!(
+        five_tuple("127.0.0.9:258", "127.0.0.1:80").as_bytes(),
+        [127, 0, 0, 9, 1, 2, 127, 0, 0, 1, 0, 80, 6]
+    );
+    assert_eq!(
+        five_tuple("[::ffff:127.0.0.9]:258", "[::ffff:127.0.0.1]:80"),
+        five_tuple("127.0.0.9:258", "127.0.0.1:80")
+    );
+    assert_eq!(five_tuple("[::1]:1", "[::1]:2").as_bytes().len(), 37);
+    assert_eq!(source_ip("127.0.10.255").as_bytes(), b"127.0.10.255");
+    assert_eq!(source_ip("::ffff:127.0.0.1").as_bytes(), b"127.0.0.1");
+    assert_eq!(source_ip("0:0::0001").as_bytes(), b"::1");
+}
+
+#[test]
+fn the_order_of_preference_is_the_documented_walk() {
+    use xxhash_rust::xxh64::xxh64;
+    let placement = build(maglev(251), &[1, 2, 3, 1, 1]);
+    let table = placement.table().unwrap();
+    for key in 0..200_u32 {
+        let slot = xxh64(&key.to_be_bytes(), 9) % 251;
+        let step = xxh64(&(slot as u32).to_le_bytes(), 0) % 250 + 1;
+        let mut expected = Vec::new();
+        for owner in (0..251).map(|n| usize::from(table[((slot + n * step) % 251) as usize])) {
+            if !expected.contains(&owner) {
+                expected.push(owner);
+            }
+        }
+        assert_eq!(placement.order(&Query::new(&key.to_be_bytes(), 9), 5), expected);
+    }
+}
+
+proptest! {
+    #![proptest_config(ProptestConfig { cases: 48, rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..ProptestConfig::default() })]
+
+    #[test]
+    fn equal_backends_differ_by_at_most_one_slot(count in 1..200_usize, size in prop::sample::select(&[251, 1009, 65537][..])) {
+        let mut slots = vec![0; count];
+        build(maglev(size), &vec![7; count]).table().unwrap().iter().for_each(|owner| slots[usize::from(*owner)] += 1);
+        prop_assert!(slots.iter().max().unwrap() - slots.iter().min().unwrap() <= 1);
+    }
+
+    #[test]
+    fn any_failures_send_each_key_to_its_first_survivor(
+        members in prop::collection::vec((1..50_u32, 0..100_u8), 1..40),
+        mortality in 0..100_u8,
+    ) {
+        let (weights, luck): (Vec<u32>, Vec<u8>) = members.into_iter().unzip();
+        let is_up = |member: usize| luck[member] >= mortality;
+        let whole = build(maglev(4099), &weights);
+        let live = whole.with_eligible(is_up);
+        for key in 0..300_u32 {
+            let query = Query::new(key.to_string().as_bytes(), 0);
+            let survivor = whole.order(&query, weights.len()).into_iter().find(|member| is_up(*member));
+            prop_assert_eq!(live.find(&query, |_| true), survivor);
+            prop_assert_eq!(whole.find(&query, is_up), survivor);
+        }
+    }
+}

@@ -1,0 +1,46 @@
+//! What the tests and the benchmarks share.
+
+mod backend;
+mod guideway;
+mod metrics;
+mod net;
+mod peers;
+mod process;
+mod stream;
+
+use std::time::{Duration, Instant};
+
+pub use backend::*;
+pub use guideway::*;
+pub use metrics::*;
+pub use net::*;
+pub use peers::*;
+pub use process::*;
+pub use stream::*;
+
+/// How long anything may take before a test fails. Generous, because the cores may be busy.
+pub const PATIENCE: Duration = Duration::from_secs(30);
+
+#[track_caller]
+pub fn wait_for<T>(what: &str, mut attempt: impl FnMut() -> Option<T>) -> T {
+    let started = Instant::now();
+    loop {
+        if let Some(value) = attempt() {
+            return value;
+        }
+        assert!(started.elapsed() < PATIENCE, "gave up waiting for {what}");
+        std::thread::sleep(
+            (started.elapsed() / 10).clamp(Duration::from_millis(2), Duration::from_millis(100)),
+        );
+    }
+}
+
+#[track_caller]
+pub fn wait_until(what: &str, mut condition: impl FnMut() -> bool) {
+    wait_for(what, || condition().then_some(()));
+}
+
+#[track_caller]
+pub fn assert_contains(text: &str, part: &str) {
+    assert!(text.contains(part), "expected `{part}` in:\n{text}");
+}
