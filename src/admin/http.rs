@@ -1,11 +1,11 @@
 //! Serves HTTP on an admin socket, with bounds on what one client can hold.
 
 use std::convert::Infallible;
+use std::io;
 use std::os::fd::OwnedFd;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
-use std::{io, mem};
 
 use hyper::server::conn::http1;
 use hyper::service::service_fn;
@@ -19,7 +19,7 @@ use super::{Instance, routes};
 
 const HEADER_TIME: Duration = Duration::from_secs(5);
 const MAX_HEADER_BYTES: usize = 16 << 10;
-/// For a whole exchange on the port, however slowly the client reads.
+/// For a whole exchange, however slowly the client reads, unless a long command is at work.
 const EXCHANGE_TIME: Duration = Duration::from_secs(60);
 
 /// The way by which a request came, which decides what it may do.
@@ -38,7 +38,8 @@ pub struct Door {
 /// One connection, which carries one request.
 pub struct Exchange {
     task: JoinHandle<()>,
-    has_asked: Arc<AtomicBool>,
+    /// Whether its request is being worked on, as against sent or read.
+    is_served: Arc<AtomicBool>,
 }
 
 trait Stream: AsyncRead + AsyncWrite + Send + Unpin {}
@@ -90,46 +91,50 @@ impl Door {
     /// Accepts no more. The result is done when the requests in hand have been answered.
     pub async fn close(self) -> impl Future<Output = ()> {
         drop(self.stop);
-        let mut exchanges = self.server.await.unwrap_or_default();
+        let exchanges = self.server.await.unwrap_or_default();
         async move {
-            for exchange in mem::take(&mut exchanges) {
+            for exchange in exchanges {
                 _ = exchange.task.await;
             }
         }
     }
 }
 
-/// Drops the oldest silent client, or failing that the oldest, so that idlers can't lock out a scrape.
+/// Drops the oldest client that we are waiting for, so that idlers can't lock out a scrape.
 fn make_room(exchanges: &mut Vec<Exchange>, limit: usize) {
     exchanges.retain(|exchange| !exchange.task.is_finished());
     if exchanges.len() >= limit {
-        let silent = exchanges.iter().position(|exchange| !exchange.has_asked.load(Relaxed));
-        exchanges.remove(silent.unwrap_or(0)).task.abort();
+        let idler = exchanges.iter().position(|exchange| !exchange.is_served.load(Relaxed));
+        exchanges.remove(idler.unwrap_or(0)).task.abort();
     }
 }
 
 impl Exchange {
     fn start(stream: Box<dyn Stream>, via: Via, instance: Arc<Instance>) -> Self {
-        let has_asked = Arc::new(AtomicBool::new(false));
-        let asked = has_asked.clone();
+        let is_served = Arc::new(AtomicBool::new(false));
+        let (serving, still_serving) = (is_served.clone(), is_served.clone());
         let service = service_fn(move |request| {
-            asked.store(true, Relaxed);
-            let instance = instance.clone();
-            async move { Ok::<_, Infallible>(routes::respond(instance, via, request).await) }
+            let (instance, serving) = (instance.clone(), serving.clone());
+            async move {
+                serving.store(true, Relaxed);
+                let response = routes::respond(instance, via, request).await;
+                serving.store(false, Relaxed);
+                Ok::<_, Infallible>(response)
+            }
         });
-        let connection = http1::Builder::new()
+        let mut connection = http1::Builder::new()
             .timer(TokioTimer::new())
             .header_read_timeout(HEADER_TIME)
             .max_buf_size(MAX_HEADER_BYTES)
             .keep_alive(false)
-            .half_close(true)
+            // On the socket, a client that leaves (Ctrl-C) ends its long command.
+            .half_close(via == Via::Port)
             .serve_connection(TokioIo::new(stream), service);
         let task = tokio::spawn(async move {
-            match via {
-                Via::Port => _ = tokio::time::timeout(EXCHANGE_TIME, connection).await,
-                Via::Socket => _ = connection.await,
-            }
+            while tokio::time::timeout(EXCHANGE_TIME, &mut connection).await.is_err()
+                && still_serving.load(Relaxed)
+            {}
         });
-        Self { task, has_asked }
+        Self { task, is_served }
     }
 }

@@ -4,7 +4,7 @@
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::families::Families;
-use super::{Instance, process};
+use super::{Instance, Topology, process};
 use crate::log;
 use crate::pool::{BackendCount, Health, Pool, PoolCount, Seat};
 use crate::proxy::{Ending, Listener};
@@ -14,7 +14,7 @@ pub fn render(instance: &Instance) -> String {
     let mut out = Families::default();
     let topology = instance.topology.load();
     topology.listeners_in_use().for_each(|listener| add_listener(&mut out, listener));
-    topology.pools_in_use().for_each(|pool| add_pool(&mut out, pool));
+    topology.pools_in_use().for_each(|pool| add_pool(&mut out, pool, &topology));
     add_instance(&mut out, instance);
     process::add(&mut out);
     out.encode()
@@ -39,7 +39,7 @@ fn add_listener(out: &mut Families, listener: &Listener) {
     }
 }
 
-fn add_pool(out: &mut Families, pool: &Pool) {
+fn add_pool(out: &mut Families, pool: &Pool, topology: &Topology) {
     let label = ("pool", &*pool.name);
     for (count, name, help) in [
         (PoolCount::Retries, "guideway_retries_total", "Attempts on a further backend."),
@@ -66,10 +66,18 @@ fn add_pool(out: &mut Families, pool: &Pool) {
         &pool.build_time,
     );
     let snapshot = pool.snapshot();
-    for (position, seat) in snapshot.seats.iter().enumerate() {
+    for (seat, position) in topology.seats(pool, &snapshot) {
+        add_traffic(out, label, seat);
+        let Some(position) = position else { continue };
         let labels = [label, ("backend", &*seat.spec.name)];
         let is_up = seat.condition.health == Health::Up;
         out.gauge("guideway_backend_up", "Whether the backend is healthy.", &labels, is_up);
+        out.gauge(
+            "guideway_backend_draining",
+            "Whether an operator has drained the backend.",
+            &labels,
+            seat.condition.draining,
+        );
         let share = snapshot.census().share(position);
         out.gauge(
             "guideway_backend_table_share_ratio",
@@ -77,10 +85,6 @@ fn add_pool(out: &mut Families, pool: &Pool) {
             &labels,
             share,
         );
-        add_traffic(out, label, seat);
-    }
-    for seat in snapshot.leaving() {
-        add_traffic(out, label, seat);
     }
 }
 
@@ -124,6 +128,12 @@ fn add_traffic(out: &mut Families, pool: (&str, &str), seat: &Seat) {
 
 fn add_instance(out: &mut Families, instance: &Instance) {
     let workers = &instance.workers;
+    out.gauge(
+        "guideway_config_last_reload_successful",
+        "Whether the latest reload succeeded.",
+        &[],
+        instance.last_reload_succeeded.load(Relaxed),
+    );
     out.gauge(
         "guideway_build_info",
         "The running version.",

@@ -1,21 +1,30 @@
 //! The admin port: views of the instance's state, and commands sent to it as messages.
 
+mod arguments;
+mod commands;
+mod connections;
 mod families;
 mod http;
 mod metrics;
 mod process;
+mod refusal;
+pub mod reports;
 mod routes;
+mod status;
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use arc_swap::ArcSwap;
+use tokio::sync::{Mutex, mpsc};
 
+pub use commands::Order;
 pub use http::Door;
 
+use crate::clock::Moment;
 use crate::config::{Config, Name};
-use crate::pool::{Journal, Pool, Pools};
+use crate::pool::{Journal, Pool, Pools, Seat, Snapshot};
 use crate::proxy::{Listener, Route, Workers};
 
 /// The running balancer, as the admin routes see it.
@@ -23,10 +32,18 @@ pub struct Instance {
     pub topology: ArcSwap<Topology>,
     pub workers: Arc<Workers>,
     pub journal: Arc<Journal>,
+    pub orders: mpsc::Sender<Order>,
+    /// Held by each change of operator state and by an upgrade, so that none falls between two
+    /// processes. False once the state has been handed over.
+    pub owns_state: Mutex<bool>,
+    /// When the first of this line of processes started.
+    pub started_at: Moment,
+    pub last_reload_succeeded: AtomicBool,
     pub stopping: AtomicBool,
 }
 
 /// What one configuration has set up.
+#[derive(Clone)]
 pub struct Topology {
     pub config: Arc<Config>,
     pub routes: BTreeMap<Name, Arc<Route>>,
@@ -50,6 +67,19 @@ impl Topology {
         self.pools.values().filter(|p| self.config.pools.contains_key(&p.name) || p.open.get() > 0)
     }
 
+    /// The backends worth showing, each with its position unless it, or its pool, has been removed.
+    fn seats<'a>(
+        &self,
+        pool: &Pool,
+        snapshot: &'a Snapshot,
+    ) -> impl Iterator<Item = (&'a Seat, Option<usize>)> + use<'a> {
+        let present =
+            if self.config.pools.contains_key(&pool.name) { snapshot.seats.len() } else { 0 };
+        let seats =
+            snapshot.every_seat().zip(0..).map(move |(seat, n)| (seat, (n < present).then_some(n)));
+        seats.filter(|(seat, position)| position.is_some() || seat.backend.active.get() > 0)
+    }
+
     fn listeners_in_use(&self) -> impl Iterator<Item = &Arc<Listener>> {
         self.listeners.values().filter(|l| self.routes.contains_key(&l.name) || l.active.get() > 0)
     }
@@ -57,7 +87,7 @@ impl Topology {
 
 impl Instance {
     /// Why it should be sent no traffic, if so.
-    fn unready(&self) -> Option<&'static str> {
+    pub fn unready(&self) -> Option<&'static str> {
         let topology = self.topology.load();
         if self.stopping.load(Relaxed) {
             Some("stopping")

@@ -1,30 +1,234 @@
-//! The routes of the admin port.
+//! The routes of the admin port and the control socket, and who may use each.
 
+use std::num::NonZeroU32;
 use std::sync::Arc;
 
 use bytes::Bytes;
 use http_body_util::Full;
 use hyper::body::Incoming;
-use hyper::{Request, Response, StatusCode};
+use hyper::header::{self, HeaderMap, HeaderValue};
+use hyper::{Method, Request, StatusCode};
+use percent_encoding::percent_decode_str;
+use serde::Serialize;
 
+use super::arguments::{Arguments, read_body};
+use super::commands::{self, Order};
+use super::connections::{self, Filter};
 use super::http::Via;
-use super::{Instance, metrics};
+use super::refusal::Refusal;
+use super::reports::Failure;
+use super::{Instance, metrics, status};
+use crate::config::{Name, Period};
+use crate::pool::{Operation, Pool};
+use crate::text;
 
-pub async fn respond(
-    instance: Arc<Instance>,
-    _: Via,
-    request: Request<Incoming>,
-) -> Response<Full<Bytes>> {
-    let (status, text) = match request.uri().path() {
-        "/metrics" => (StatusCode::OK, metrics::render(&instance)),
-        "/healthz" => (StatusCode::OK, "ok\n".to_owned()),
-        "/readyz" => match instance.unready() {
-            None => (StatusCode::OK, "ready\n".to_owned()),
-            Some(why) => (StatusCode::SERVICE_UNAVAILABLE, format!("{why}\n")),
+type Response = hyper::Response<Full<Bytes>>;
+
+const PLAIN: &str = "text/plain; charset=utf-8";
+
+#[derive(Clone, Copy)]
+enum Route<'a> {
+    Metrics,
+    Healthz,
+    Readyz,
+    Status,
+    Backend(&'a str, &'a str),
+    Connections,
+    Reload,
+    Upgrade,
+    Rebalance(&'a str),
+    Drain(&'a str, &'a str),
+    Enable(&'a str, &'a str),
+    Weight(&'a str, &'a str),
+}
+
+#[derive(Clone, Copy, PartialEq)]
+enum Access {
+    Anyone,
+    /// The socket, or the port with the token.
+    Operator,
+    SocketAlone,
+}
+
+/// The route at a path, its method, who may use it, and the arguments that it takes.
+fn find<'a>(path: &[&'a str]) -> Option<(Route<'a>, Method, Access, &'static [&'static str])> {
+    use Access::{Anyone, Operator, SocketAlone};
+    let (get, post) = (Method::GET, Method::POST);
+    Some(match *path {
+        ["metrics"] => (Route::Metrics, get, Anyone, &[]),
+        ["healthz"] => (Route::Healthz, get, Anyone, &[]),
+        ["readyz"] => (Route::Readyz, get, Anyone, &[]),
+        ["api", "v1", ref rest @ ..] => match *rest {
+            ["status"] => (Route::Status, get, Anyone, &[]),
+            ["connections"] => {
+                (Route::Connections, get, Operator, &["pool", "backend", "client", "limit"])
+            }
+            ["reload"] => (Route::Reload, post, Operator, &[]),
+            ["upgrade"] => (Route::Upgrade, post, SocketAlone, &[]),
+            ["pools", pool, "rebalance"] => {
+                (Route::Rebalance(pool), post, Operator, &["rate", "dry_run"])
+            }
+            ["pools", pool, "backends", backend, ref action @ ..] => match *action {
+                [] => (Route::Backend(pool, backend), get, Anyone, &[]),
+                ["drain"] => (Route::Drain(pool, backend), post, Operator, &["close_after"]),
+                ["enable"] => (Route::Enable(pool, backend), post, Operator, &[]),
+                ["weight"] => (Route::Weight(pool, backend), post, Operator, &["weight"]),
+                _ => return None,
+            },
+            _ => return None,
         },
-        _ => (StatusCode::NOT_FOUND, "not found\n".to_owned()),
+        _ => return None,
+    })
+}
+
+pub async fn respond(instance: Arc<Instance>, via: Via, request: Request<Incoming>) -> Response {
+    let (head, body) = request.into_parts();
+    let segments = head.uri.path().split('/').filter(|segment| !segment.is_empty());
+    let segments: Vec<_> = segments.map(|s| percent_decode_str(s).decode_utf8_lossy()).collect();
+    let path: Vec<&str> = segments.iter().map(AsRef::as_ref).collect();
+    let Some((route, method, access, known)) = find(&path) else {
+        return refuse(Refusal::not_found("no such route"));
     };
-    let mut response = Response::new(text.into());
+    if head.method != method && (&head.method, &method) != (&Method::HEAD, &Method::GET) {
+        let mut response = refuse(Refusal::new(
+            StatusCode::METHOD_NOT_ALLOWED,
+            format!("this route takes {method}"),
+        ));
+        response
+            .headers_mut()
+            .extend(method.as_str().parse().ok().map(|value| (header::ALLOW, value)));
+        return response;
+    }
+    let outcome = async {
+        authorise(&instance, via, access, &head.headers)?;
+        let body = if method == Method::POST { read_body(body).await? } else { Bytes::new() };
+        // Monitors add query strings of their own to the routes outside the API.
+        let uri =
+            if path.first() == Some(&"api") { head.uri.clone() } else { hyper::Uri::default() };
+        serve(&instance, route, &Arguments::parse(&uri, &body, known)?).await
+    };
+    outcome.await.unwrap_or_else(refuse)
+}
+
+fn authorise(
+    instance: &Instance,
+    via: Via,
+    access: Access,
+    headers: &HeaderMap,
+) -> Result<(), Refusal> {
+    if via == Via::Socket || access == Access::Anyone {
+        return Ok(());
+    }
+    let forbidden = |cause| Err(Refusal::new(StatusCode::FORBIDDEN, cause));
+    let offered =
+        headers.get(header::AUTHORIZATION).and_then(|value| value.as_bytes().split_at_checked(7));
+    let offered = offered.filter(|(scheme, _)| scheme.eq_ignore_ascii_case(b"Bearer "));
+    match &instance.topology.load().config.admin.token {
+        _ if access == Access::SocketAlone => {
+            forbidden("only the control socket serves this route")
+        }
+        None => {
+            forbidden("use the control socket, or set `admin.token_file` to allow this on the port")
+        }
+        Some(token) if offered.is_some_and(|(_, text)| token.matches(text.trim_ascii())) => Ok(()),
+        Some(_) => {
+            Err(Refusal::new(StatusCode::UNAUTHORIZED, "the bearer token is missing or wrong"))
+        }
+    }
+}
+
+async fn serve(
+    instance: &Arc<Instance>,
+    route: Route<'_>,
+    arguments: &Arguments,
+) -> Result<Response, Refusal> {
+    let operate = async |pool, backend, operation| {
+        Ok(json(
+            &commands::operate(instance, &*pool_named(instance, pool)?, backend, operation).await?,
+        ))
+    };
+    Ok(match route {
+        Route::Metrics => {
+            answer(StatusCode::OK, prometheus::TEXT_FORMAT, metrics::render(instance))
+        }
+        Route::Healthz => answer(StatusCode::OK, PLAIN, "ok\n"),
+        Route::Readyz => match instance.unready() {
+            None => answer(StatusCode::OK, PLAIN, "ready\n"),
+            Some(why) => answer(StatusCode::SERVICE_UNAVAILABLE, PLAIN, format!("{why}\n")),
+        },
+        Route::Status => json(&status::report(instance)),
+        Route::Backend(pool, backend) => {
+            json(&commands::describe(&*pool_named(instance, pool)?, backend)?)
+        }
+        Route::Connections => {
+            json(&connections::list(instance, filter(instance, arguments)?).await)
+        }
+        Route::Reload => json(&commands::order(instance, Order::Reload).await?),
+        Route::Upgrade => json(&commands::order(instance, Order::Upgrade).await?),
+        Route::Rebalance(pool) => {
+            let rate = match arguments.optional("dry_run")? {
+                Some(true) => None,
+                _ => Some(arguments.required::<NonZeroU32>("rate")?.get()),
+            };
+            json(&commands::rebalance(instance, &pool_named(instance, pool)?, rate).await?)
+        }
+        Route::Drain(pool, backend) => {
+            let close_after = arguments.optional::<Period>("close_after")?.map(|period| period.0);
+            return operate(pool, backend, Operation::Drain { close_after }).await;
+        }
+        Route::Enable(pool, backend) => return operate(pool, backend, Operation::Enable).await,
+        Route::Weight(pool, backend) => {
+            return operate(pool, backend, Operation::Weight(arguments.required("weight")?)).await;
+        }
+    })
+}
+
+fn filter(instance: &Instance, arguments: &Arguments) -> Result<Filter, Refusal> {
+    let pool = arguments.optional::<String>("pool")?.map(|name| pool_named(instance, &name));
+    Ok(Filter {
+        pool: pool.transpose()?.map(|pool| pool.name.clone()),
+        backend: arguments.optional::<String>("backend")?.map(Name::of),
+        client: arguments.optional("client")?,
+        limit: arguments.optional("limit")?.unwrap_or(1000),
+    })
+}
+
+fn pool_named(instance: &Instance, name: &str) -> Result<Arc<Pool>, Refusal> {
+    let topology = instance.topology.load();
+    let found = topology.pools_in_use().find(|pool| *pool.name == *name).cloned();
+    found.ok_or_else(|| {
+        Refusal::not_found(text::unknown(
+            "pool",
+            name,
+            topology.pools_in_use().map(|pool| &*pool.name),
+        ))
+    })
+}
+
+fn refuse(Refusal { status, cause }: Refusal) -> Response {
+    let mut response = json(&Failure { error: cause });
     *response.status_mut() = status;
+    if status == StatusCode::UNAUTHORIZED {
+        response.headers_mut().insert(header::WWW_AUTHENTICATE, HeaderValue::from_static("Bearer"));
+    }
+    response
+}
+
+fn json(report: &impl Serialize) -> Response {
+    let text = serde_json::to_string(report).expect("reports have only text for keys");
+    answer(StatusCode::OK, "application/json", format!("{}\n", text::printable(&text)))
+}
+
+fn answer(status: StatusCode, kind: &'static str, body: impl Into<Bytes>) -> Response {
+    let mut response = Response::new(Full::new(body.into()));
+    *response.status_mut() = status;
+    let headers = [
+        (header::CONTENT_TYPE, kind),
+        (header::X_CONTENT_TYPE_OPTIONS, "nosniff"),
+        (header::CACHE_CONTROL, "no-store"),
+    ];
+    response
+        .headers_mut()
+        .extend(headers.map(|(name, value)| (name, HeaderValue::from_static(value))));
     response
 }

@@ -1,13 +1,12 @@
 //! `guideway check`.
 
-use std::io::Write;
 use std::path::PathBuf;
 
 use serde::Serialize;
 
-use super::{Format, example};
+use super::{Format, example, remark};
 use crate::config::{Config, DEFAULT_PATH};
-use crate::text::{count_of, printable};
+use crate::text::count_of;
 
 /// Validate a configuration file; binds nothing and sends nothing
 #[derive(clap::Args)]
@@ -48,7 +47,7 @@ impl Check {
             warnings: config.warnings(),
         };
         for warning in &report.warnings {
-            _ = writeln!(std::io::stderr(), "warning: {}", printable(warning));
+            remark(format_args!("warning: {warning}"));
         }
         self.format.print(&report, |report| {
             let counts = [

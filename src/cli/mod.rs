@@ -1,8 +1,15 @@
 //! The command line: one file for each command.
 
 mod check;
+mod client;
 mod demo;
+mod drain;
+mod enable;
+mod rebalance;
+mod reload;
 mod run;
+mod upgrade;
+mod weight;
 
 use std::io::{self, Write};
 use std::process::ExitCode;
@@ -24,6 +31,12 @@ enum Command {
     Demo(demo::Demo),
     Run(run::Run),
     Check(check::Check),
+    Reload(reload::Reload),
+    Upgrade(upgrade::Upgrade),
+    Drain(drain::Drain),
+    Enable(enable::Enable),
+    Weight(weight::Weight),
+    Rebalance(rebalance::Rebalance),
 }
 
 pub fn main() -> ExitCode {
@@ -31,13 +44,19 @@ pub fn main() -> ExitCode {
         Command::Demo(command) => command.run(),
         Command::Run(command) => command.run(),
         Command::Check(command) => command.run(),
+        Command::Reload(command) => command.run(),
+        Command::Upgrade(command) => command.run(),
+        Command::Drain(command) => command.run(),
+        Command::Enable(command) => command.run(),
+        Command::Weight(command) => command.run(),
+        Command::Rebalance(command) => command.run(),
     };
     let Err(error) = outcome else { return ExitCode::SUCCESS };
     // A reader such as `head` has seen enough.
     if error.is::<OutputClosed>() {
         return ExitCode::SUCCESS;
     }
-    _ = writeln!(io::stderr(), "error: {}", printable(&format!("{error:#}")));
+    remark(format_args!("error: {error:#}"));
     ExitCode::FAILURE
 }
 
@@ -57,6 +76,11 @@ fn say(text: impl std::fmt::Display) -> anyhow::Result<()> {
     })
 }
 
+/// Prints a line that is no part of the result.
+fn remark(text: impl std::fmt::Display) {
+    _ = writeln!(io::stderr(), "{}", printable(&text.to_string()));
+}
+
 /// The choice between a report for people and one for programs.
 #[derive(clap::Args, Clone, Copy)]
 struct Format {
@@ -71,6 +95,10 @@ impl Format {
         report: &T,
         as_text: impl FnOnce(&T) -> String,
     ) -> anyhow::Result<()> {
-        say(if self.json { serde_json::to_string(report)? } else { as_text(report) })
+        say(if self.json {
+            printable(&serde_json::to_string(report)?).into_owned()
+        } else {
+            as_text(report)
+        })
     }
 }

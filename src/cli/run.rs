@@ -37,7 +37,8 @@ impl Run {
             None => Origin::File { path, admin, socket },
             Some(listen) => {
                 let defaults = AdminConfig::default();
-                let admin = AdminConfig { address: admin.unwrap_or(defaults.address), socket };
+                let admin =
+                    AdminConfig { address: admin.unwrap_or(defaults.address), socket, ..defaults };
                 Origin::Flags(Config::single(
                     listen,
                     backend.into_iter().map(Into::into).collect(),

@@ -121,3 +121,44 @@ pub fn host_name(text: &str) -> Result<String, String> {
         Err(format!("`{}` is neither an IP address nor a host name", excerpt(text)))
     }
 }
+
+/// A client as an operator names it: an address, with or without a port.
+#[derive(Clone, Copy, Debug)]
+pub struct ClientPattern {
+    pub ip: IpAddr,
+    pub port: Option<u16>,
+}
+
+impl ClientPattern {
+    pub fn matches(self, client: SocketAddr) -> bool {
+        self.ip == client.ip() && self.port.is_none_or(|port| port == client.port())
+    }
+}
+
+impl FromStr for ClientPattern {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let text = text.trim();
+        let (ip, port) = match (text.parse::<SocketAddr>(), text.trim_matches(['[', ']']).parse()) {
+            (Ok(address), _) => (address.ip(), Some(address.port())),
+            (_, Ok(ip)) => (ip, None),
+            _ => {
+                return Err(format!(
+                    "expected a client's address, such as 127.0.0.1 or 127.0.0.1:50000, found `{}`",
+                    excerpt(text)
+                ));
+            }
+        };
+        Ok(Self { ip: ip.to_canonical(), port })
+    }
+}
+
+impl fmt::Display for ClientPattern {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        match self.port {
+            Some(port) => SocketAddr::new(self.ip, port).fmt(f),
+            None => self.ip.fmt(f),
+        }
+    }
+}

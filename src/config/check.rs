@@ -8,7 +8,7 @@ use super::{Config, ConfigError, Endpoint, ListenerConfig, Name};
 const MAX_WORKERS: u32 = 1024;
 
 /// The addresses that one listening socket takes.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
 pub struct Binding {
     pub address: SocketAddr,
     /// Whether `[::]` takes IPv4 too.

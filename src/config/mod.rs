@@ -9,6 +9,7 @@ mod listener;
 mod node;
 mod pool;
 mod source;
+mod token;
 mod values;
 mod yaml;
 
@@ -18,14 +19,15 @@ use std::sync::Arc;
 
 use serde::Deserialize;
 
-pub use address::{Endpoint, ListenAddress, canonical};
+pub use address::{ClientPattern, Endpoint, ListenAddress, canonical};
 pub use backend::{BackendEntry, MAX_BACKENDS};
 pub use check::Binding;
 pub use error::ConfigError;
 pub use health::{HealthCheck, ProbeKind};
 pub use listener::ListenerConfig;
 use node::Node;
-pub use pool::{HashKey, PoolConfig, WhenAllDown};
+pub use pool::{AlgorithmName, HashKey, PoolConfig, WhenAllDown};
+pub use token::Token;
 pub use values::{Count, Name, Period};
 
 pub const DEFAULT_PATH: &str = "/etc/guideway/guideway.yaml";
@@ -87,11 +89,20 @@ pub struct AdminConfig {
     pub address: ListenAddress,
     /// The control socket. The default for root and the service is /run/guideway/control.sock.
     pub socket: Option<PathBuf>,
+    /// A file with the bearer token that allows commands on the admin port.
+    pub token_file: Option<PathBuf>,
+    #[serde(skip)]
+    pub token: Option<Token>,
 }
 
 impl Default for AdminConfig {
     fn default() -> Self {
-        Self { address: ListenAddress(([127, 0, 0, 1], 9900).into()), socket: None }
+        Self {
+            address: ListenAddress(([127, 0, 0, 1], 9900).into()),
+            socket: None,
+            token_file: None,
+            token: None,
+        }
     }
 }
 
@@ -124,8 +135,22 @@ impl Config {
             config.anchor_paths(folder);
             adjust(&mut config);
             config.check()?;
+            let token = config.admin.token_file.as_deref().map(Token::read).transpose();
+            config.admin.token = token.map_err(|error| error.under("token_file").under("admin"))?;
             Ok(config)
         })
+    }
+
+    /// The `admin.socket` of a file, whatever else may be wrong with its settings.
+    pub fn socket_in(path: &Path) -> Option<PathBuf> {
+        let admin = read_file(path, |bytes| {
+            read_document(bytes, |tree| {
+                let Node::Map(entries) = tree else { return Ok(None) };
+                let found = entries.iter().find(|(key, _)| key.eq_ignore_ascii_case("admin"));
+                found.map(|(_, node)| AdminConfig::deserialize(node)).transpose()
+            })
+        });
+        Some(path.parent()?.join(admin.ok()??.socket?))
     }
 
     /// One listener before one pool, both named `default`, with every other setting at its default.
@@ -159,7 +184,7 @@ impl Config {
 
     fn anchor_paths(&mut self, folder: &Path) {
         let anchor = |path: &mut PathBuf| *path = folder.join(&path);
-        self.admin.socket.iter_mut().for_each(anchor);
+        self.admin.socket.iter_mut().chain(&mut self.admin.token_file).for_each(anchor);
     }
 }
 

@@ -95,6 +95,12 @@ pub struct Condition {
     pub cause: Option<String>,
     /// Probes in a row that have disagreed with `health`.
     pub streak: u32,
+    /// Set by an operator: it gets no new connections.
+    pub draining: bool,
+    /// When the connections that a drain has left are to be closed.
+    pub close_at: Option<Moment>,
+    /// Set by an operator, in place of the configured weight.
+    pub weight: Option<u16>,
 }
 
 /// A backend in its pool.
@@ -107,16 +113,24 @@ pub struct Seat {
 
 impl Seat {
     pub(super) fn new(spec: Spec, now: Moment) -> Self {
-        let condition = Condition { health: Health::Unknown, since: now, cause: None, streak: 0 };
+        let condition = Condition {
+            health: Health::Unknown,
+            since: now,
+            cause: None,
+            streak: 0,
+            draining: false,
+            close_at: None,
+            weight: None,
+        };
         Self { backend: Backend::new(spec.name.clone()), spec, condition }
     }
 
     pub fn weight(&self) -> u16 {
-        self.spec.weight
+        self.condition.weight.unwrap_or(self.spec.weight)
     }
 
     /// Whether it may be given connections, health aside.
     pub fn is_enabled(&self) -> bool {
-        self.weight() > 0
+        self.weight() > 0 && !self.condition.draining
     }
 }

@@ -58,21 +58,19 @@ impl Journal {
             texts.push(format!("{} more changes", notes.len() - NOTES_IN_AN_ENTRY));
         }
         if !texts.is_empty() {
-            self.push(Entry {
-                at: Moment::now(),
-                pool: pool.cloned(),
-                text: texts.join("; "),
-                moved,
-            });
+            let (at, pool, mut entries) = (Moment::now(), pool.cloned(), self.lock());
+            if entries.len() == KEPT_ENTRIES {
+                entries.pop_front();
+            }
+            entries.push_back(Entry { at, pool, text: texts.join("; "), moved });
         }
     }
 
-    pub fn push(&self, entry: Entry) {
+    /// Puts a predecessor's entries before our own.
+    pub fn prepend(&self, older: &[Entry]) {
         let mut entries = self.lock();
-        if entries.len() == KEPT_ENTRIES {
-            entries.pop_front();
-        }
-        entries.push_back(entry);
+        let room = KEPT_ENTRIES - entries.len();
+        older.iter().rev().take(room).for_each(|entry| entries.push_front(entry.clone()));
     }
 
     /// Oldest first.

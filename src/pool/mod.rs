@@ -6,7 +6,9 @@ pub mod connect;
 mod controller;
 mod journal;
 mod lease;
+mod operator;
 mod roster;
+mod saved;
 mod snapshot;
 mod sources;
 
@@ -19,9 +21,11 @@ use tokio::sync::{mpsc, oneshot, watch};
 
 pub use backend::{Backend, BackendCount, Health, Probe, Seat, Spec};
 pub use controller::Event;
-pub use journal::{Journal, Note};
+pub use journal::{Entry, Journal, Note};
 pub use lease::Lease;
+pub use operator::{Operation, OperationError};
 pub use roster::Roster;
+pub use saved::{SavedCounts, SavedRoster};
 pub use snapshot::{Client, Snapshot};
 
 use crate::clock::Moment;

@@ -20,7 +20,7 @@ const SWEEP_INTERVAL: Duration = Duration::from_secs(1);
 pub struct Roster {
     pub config: Arc<PoolConfig>,
     pub seats: Vec<Seat>,
-    /// Removed backends that may still have connections, and when each was removed.
+    /// Removed backends that may still have connections, sorted by name, and when each was removed.
     pub(super) retired: Vec<(Seat, Moment)>,
     pub sources: Sources,
     /// Whether every source has answered and every backend been probed, at some time.
@@ -55,13 +55,23 @@ impl Roster {
         roster
     }
 
-    pub fn seat(&self, name: &str) -> Option<&Seat> {
-        self.positions.get(name).map(|position| &self.seats[*position])
+    pub fn position(&self, name: &str) -> Option<usize> {
+        self.positions.get(name).copied()
     }
 
-    /// Removed backends that still have connections.
-    pub fn leaving(&self) -> impl Iterator<Item = &Seat> {
-        self.retired.iter().map(|(seat, _)| seat).filter(|seat| seat.backend.active.get() > 0)
+    /// Finds a removed backend too.
+    pub fn seat(&self, name: &str) -> Option<&Seat> {
+        let removed =
+            || self.retired.binary_search_by(|(seat, _)| (*seat.spec.name).cmp(name)).ok();
+        match self.positions.get(name) {
+            Some(position) => Some(&self.seats[*position]),
+            None => removed().map(|position| &self.retired[position].0),
+        }
+    }
+
+    /// With the removed backends.
+    pub fn every_seat(&self) -> impl Iterator<Item = &Seat> {
+        self.seats.iter().chain(self.retired.iter().map(|(seat, _)| seat))
     }
 
     pub fn configure(&mut self, config: Arc<PoolConfig>, now: Moment) {
@@ -171,8 +181,9 @@ impl Roster {
     }
 
     /// Brings the seats into line with the configuration and the sources. State follows the name.
-    fn reseat(&mut self, now: Moment) {
-        let (specs, left_out) = sources::merge(&self.config, &self.sources);
+    pub(super) fn reseat(&mut self, now: Moment) {
+        let overridden = |name: &Name| self.seat(name).and_then(|seat| seat.condition.weight);
+        let (specs, left_out) = sources::merge(&self.config, &self.sources, overridden);
         if left_out > 0 {
             self.notes.push(Note::warning(format!(
                 "{left_out} backends are past the pool's limit, and unused"

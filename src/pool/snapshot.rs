@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use super::census::Census;
 use super::{Health, Roster, Seat};
-use crate::config::{HashKey, WhenAllDown};
+use crate::config::{HashKey, Name, WhenAllDown};
 use crate::placement::{Key, Member, Placement, Query};
 
 /// What a connection's key is made from.
@@ -74,6 +74,11 @@ impl Snapshot {
         };
         let query = Query::new(key.as_bytes(), self.config.hash_seed());
         self.placement.find(&query, |seat| accept(&self.seats[seat])).map(|seat| &self.seats[seat])
+    }
+
+    /// Whether a client that is on `backend` would now be placed on another.
+    pub fn is_misplaced(&self, client: &Client, backend: &Name) -> bool {
+        self.choose(client, |_| true).is_some_and(|seat| seat.spec.name != *backend)
     }
 
     pub fn census(&self) -> &Census {

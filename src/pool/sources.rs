@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 
 use super::Spec;
 use crate::clock::Moment;
-use crate::config::{Endpoint, MAX_BACKENDS, PoolConfig};
+use crate::config::{Endpoint, MAX_BACKENDS, Name, PoolConfig};
 
 /// What is known of an entry that has to be looked up.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
@@ -24,7 +24,11 @@ pub type Sources = BTreeMap<String, Source>;
 
 /// In the order of the entries. Where two give the same name, the first wins. The second value is
 /// how many backends the pool had no room for.
-pub fn merge(config: &PoolConfig, sources: &Sources) -> (Vec<Spec>, usize) {
+pub fn merge(
+    config: &PoolConfig,
+    sources: &Sources,
+    overridden: impl Fn(&Name) -> Option<u16>,
+) -> (Vec<Spec>, usize) {
     let mut specs = Vec::new();
     for entry in &config.backends {
         match &entry.endpoint {
@@ -37,7 +41,8 @@ pub fn merge(config: &PoolConfig, sources: &Sources) -> (Vec<Spec>, usize) {
     let mut names = HashSet::new();
     specs.retain(|spec| names.insert(spec.name.clone()));
     let found = specs.len();
-    let weights: Vec<u32> = specs.iter().map(|spec| spec.weight.into()).collect();
+    let weights: Vec<u32> =
+        specs.iter().map(|spec| overridden(&spec.name).unwrap_or(spec.weight).into()).collect();
     let fits = |count: &usize| config.placement().check(&weights[..*count]).is_ok();
     let counts: Vec<usize> = (1..=found.min(MAX_BACKENDS)).collect();
     specs.truncate(counts.partition_point(fits));

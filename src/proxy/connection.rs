@@ -124,7 +124,7 @@ impl Connection {
         self.chores.due
     }
 
-    fn count_bytes(&mut self) {
+    pub fn count_bytes(&mut self) {
         let Some(link) = &self.link else { return };
         let ([up, down], [counted_up, counted_down]) = (self.bytes(), self.chores.counted);
         let counts = &link.lease.backend.counts;

@@ -14,6 +14,8 @@ labels! {
         BackendReset = "backend_reset",
         IdleTimeout = "idle_timeout",
         HalfClosedTimeout = "half_closed_timeout",
+        Drained = "drained",
+        Rebalanced = "rebalanced",
         Shutdown = "shutdown",
     }
 }

@@ -8,6 +8,8 @@ mod connection;
 mod dial;
 mod ending;
 mod flow;
+mod handover;
+mod inspect;
 mod leg;
 mod listener;
 mod pipes;
@@ -19,5 +21,7 @@ mod worker;
 mod workers;
 
 pub use ending::Ending;
+pub use handover::{Cargo, Directory, Paused, SavedConnection, SavedListener};
+pub use inspect::Summary;
 pub use listener::{Entrance, Listener, Route};
 pub use workers::Workers;

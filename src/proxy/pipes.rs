@@ -17,7 +17,14 @@ pub struct Pipe {
     pub outlet: OwnedFd,
     pub inlet: OwnedFd,
     /// Counts the pipe against its stock for as long as it exists.
-    _share: Arc<()>,
+    share: Arc<()>,
+}
+
+impl Pipe {
+    /// One from another process. It belongs to no stock, and is closed once it is empty.
+    pub fn inherited(outlet: OwnedFd, inlet: OwnedFd) -> Self {
+        Self { outlet, inlet, share: Arc::default() }
+    }
 }
 
 pub struct Pipes {
@@ -46,11 +53,11 @@ impl Pipes {
         if ends.is_none() {
             self.refused_until = now + RETRY_AFTER;
         }
-        ends.map(|(outlet, inlet)| Pipe { outlet, inlet, _share: self.shares.clone() })
+        ends.map(|(outlet, inlet)| Pipe { outlet, inlet, share: self.shares.clone() })
     }
 
     pub fn give_back(&mut self, empty: Pipe) {
-        if Arc::ptr_eq(&empty._share, &self.shares) {
+        if Arc::ptr_eq(&empty.share, &self.shares) {
             self.idle.push(empty);
         }
     }

@@ -3,14 +3,12 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use serde::{Deserialize, Serialize};
-
 use super::listener::{Listener, Route};
 use crate::clock::Moment;
 use crate::pool::Client;
 
 /// Copied at accept, so that a connection outlives its listener's settings.
-#[derive(Clone, Copy, Serialize, Deserialize)]
+#[derive(Clone, Copy)]
 pub struct Timeouts {
     pub idle: Duration,
     pub half_closed: Duration,

@@ -108,7 +108,7 @@ impl Worker {
         }
     }
 
-    fn close(&mut self, slot: usize, ending: Ending) {
+    pub fn close(&mut self, slot: usize, ending: Ending) {
         let mut connection = self.connections.remove(slot);
         self.timers.set(slot, &mut connection.wake_at, Moment::NEVER);
         connection.end(ending);

@@ -123,7 +123,7 @@ impl Workers {
         self.desks[number].load.lower();
     }
 
-    fn send(&self, number: usize, errand: Errand) {
+    pub(super) fn send(&self, number: usize, errand: Errand) {
         let desk = &self.desks[number];
         _ = desk.inbox.send(errand);
         _ = rustix::io::write(&desk.bell, &1_u64.to_ne_bytes());

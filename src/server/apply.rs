@@ -7,10 +7,10 @@ use std::time::Duration;
 use tokio::task::JoinSet;
 
 use super::Server;
-use super::sockets::Bound;
+use super::sockets::{Bound, Sockets};
 use crate::admin::Topology;
 use crate::clock::Moment;
-use crate::config::{Config, Name};
+use crate::config::Config;
 use crate::pool::{Pool, Pools, Roster};
 use crate::proxy::{Listener, Route};
 use crate::{discovery, health};
@@ -20,25 +20,26 @@ const FIRST_ANSWERS: Duration = Duration::from_secs(2);
 
 impl Server {
     /// The workers learn of the result when they are next given the entrances.
-    pub(super) async fn apply(&mut self, config: Arc<Config>, bound: BTreeMap<Name, Bound>) {
+    pub(super) async fn apply(&mut self, config: Arc<Config>, sockets: Sockets) {
         let pools = self.apply_pools(&config).await;
-        let mut listeners = self.instance.topology.load().listeners.clone();
+        let former = self.instance.topology.load_full();
+        let mut listeners = former.listeners.clone();
         listeners
-            .retain(|name, listener| self.bound.contains_key(name) || listener.active.get() > 0);
+            .retain(|name, listener| former.routes.contains_key(name) || listener.active.get() > 0);
         let mut routes = BTreeMap::new();
-        for (name, Bound { address, .. }) in &bound {
+        for (name, Bound { address, .. }) in &sockets.listeners {
             let listener =
                 listeners.entry(name.clone()).or_insert_with(|| Listener::new(name.clone()));
             routes.insert(
                 name.clone(),
                 Arc::new(Route::new(listener.clone(), *address, &config, &pools)),
             );
-            if self.bound.get(name).is_none_or(|old| old.address != *address) {
+            if former.routes.get(name).is_none_or(|old| old.address != *address) {
                 tracing::info!(listener = %name, %address, "listening");
             }
         }
         self.instance.topology.store(Arc::new(Topology { config, routes, listeners, pools }));
-        self.bound = bound;
+        self.sockets = sockets;
         for entrance in self.entrances() {
             if let Err(error) = entrance.set_options() {
                 tracing::warn!(listener = %entrance.route.listener.name, %error, "cannot set socket options");
@@ -49,7 +50,10 @@ impl Server {
     async fn apply_pools(&mut self, config: &Config) -> Pools {
         let former = self.instance.topology.load_full();
         let mut pools = former.pools.clone();
-        pools.retain(|name, pool| former.config.pools.contains_key(name) || pool.open.get() > 0);
+        // Beyond these two maps, a removed pool is held only by connections that use it or may yet.
+        pools.retain(|name, pool| {
+            former.config.pools.contains_key(name) || Arc::strong_count(pool) > 2
+        });
         self.observers.retain(|name, _| config.pools.contains_key(name));
         for (name, settings) in &config.pools {
             let settings = settings.clone();

@@ -14,6 +14,15 @@ pub fn raise_limit() {
     _ = setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum });
 }
 
+/// Once a process has threads, each growth of its descriptor table stalls it for some
+/// milliseconds. So the first few doublings are done before there are any.
+pub fn grow_table() {
+    _ = rustix::io::fcntl_dupfd_cloexec(
+        std::io::stderr(),
+        Budget::now().limit.min(1 << 15) as i32 - 1,
+    );
+}
+
 #[derive(Clone, Copy)]
 pub struct Budget {
     limit: usize,

@@ -9,7 +9,7 @@ use std::net::SocketAddr;
 use std::os::fd::OwnedFd;
 use std::sync::Arc;
 
-use anyhow::{Context, Result, anyhow};
+use anyhow::{Context, Result, anyhow, bail};
 use rustix::io::Errno;
 use rustix::net::{self, AddressFamily, SocketFlags, SocketType, sockopt};
 
@@ -22,13 +22,44 @@ pub struct Bound {
     pub binding: Binding,
     /// What the kernel gave, which differs for port 0.
     pub address: SocketAddr,
+    /// Whether systemd made it, and keeps it open when we don't.
+    pub is_activated: bool,
+}
+
+#[derive(Default)]
+pub struct Sockets {
+    pub listeners: BTreeMap<Name, Bound>,
+    pub admin: Option<Bound>,
+    /// All that systemd passed, used or not, because a reload could not bind their addresses.
+    pub activated: Vec<Bound>,
 }
 
 impl Bound {
-    pub fn open(binding: Binding) -> Result<Self> {
-        let bound = Self::bind(binding, false)?;
-        bound.listen()?;
-        Ok(bound)
+    /// A listening socket that another process made.
+    pub fn inherit(socket: OwnedFd, binding: Option<Binding>, is_activated: bool) -> Result<Self> {
+        let address = net::getsockname(&socket).and_then(SocketAddr::try_from).ok();
+        let address = address.filter(|_| sockopt::socket_acceptconn(&socket) == Ok(true));
+        let address = address.context(
+            "an inherited socket is not a listening TCP socket; use ListenStream= with Accept=no",
+        )?;
+        rustix::io::ioctl_fionbio(&socket, true)?;
+        Ok(Self {
+            socket: Arc::new(socket),
+            binding: binding.unwrap_or(Binding::of(address)),
+            address,
+            is_activated,
+        })
+    }
+
+    fn actual(&self) -> Binding {
+        Binding { address: self.address, ..self.binding }
+    }
+
+    /// `ListenStream=80` is `[::]:80`, which serves for any way of writing "every address".
+    fn serves(&self, wanted: Binding) -> bool {
+        let (own, other) = (self.address, wanted.address);
+        let both_wild = own.ip().is_unspecified() && other.ip().is_unspecified();
+        own.port() == other.port() && (own.ip() == other.ip() || both_wild)
     }
 
     fn bind(binding: Binding, is_shared: bool) -> Result<Self> {
@@ -45,7 +76,7 @@ impl Bound {
             }
             net::bind(&socket, &address)?;
             let address = net::getsockname(&socket)?.try_into()?;
-            Ok(Self { socket: Arc::new(socket), binding, address })
+            Ok(Self { socket: Arc::new(socket), binding, address, is_activated: false })
         };
         match bind(binding.address) {
             // A kernel without IPv6: "every address" is then every IPv4 address.
@@ -63,52 +94,101 @@ impl Bound {
     }
 }
 
-/// A socket for each listener of `config`, taken from `present` where one fits.
-pub fn for_listeners(
-    config: &Config,
-    present: &BTreeMap<Name, Bound>,
-) -> Result<BTreeMap<Name, Bound>> {
-    let (mut all, mut fresh, mut shared) = (BTreeMap::new(), Vec::new(), Sharing::default());
-    for (name, listener) in &config.listeners {
-        let binding = config.binding(listener);
-        let fits = |(owner, old): &(&Name, &Bound)| {
-            old.binding == binding && (binding.address.port() != 0 || *owner == name)
-        };
-        if let Some((_, kept)) = present.iter().find(fits) {
-            all.insert(name.clone(), kept.clone());
-            continue;
+impl Sockets {
+    pub fn from_systemd() -> Result<Self> {
+        let passed = crate::sys::activated_sockets().into_iter();
+        let activated =
+            passed.map(|socket| Bound::inherit(socket, None, true)).collect::<Result<_>>()?;
+        Ok(Self { activated, ..Self::default() })
+    }
+
+    /// A socket for each listener of `config` and for the admin port, keeping those that fit.
+    pub fn arrange(&self, config: &Config, admin: Binding) -> Result<Self> {
+        let mut fresh = Fresh::default();
+        let mut next = Self { activated: self.activated.clone(), ..Self::default() };
+        for (name, listener) in &config.listeners {
+            let (binding, role) = (config.binding(listener), format!("listener `{name}`"));
+            let bound = self.obtain(binding, self.listeners.get(name), role, &mut fresh)?;
+            next.listeners.insert(name.clone(), bound);
         }
-        let in_the_way: Vec<&Bound> =
-            present.values().filter(|old| old.binding.overlaps(binding)).collect();
-        in_the_way.iter().for_each(|old| shared.add(old));
-        let bound = Bound::bind(binding, !in_the_way.is_empty())
-            .with_context(|| format!("listener `{name}`"))?;
-        shared.0.push(bound.socket.clone());
-        fresh.push(name);
-        all.insert(name.clone(), bound);
+        let role = "the admin port (`admin.address`, or --admin)".to_owned();
+        next.admin = Some(self.obtain(admin, self.admin.as_ref(), role, &mut fresh)?);
+        let mut addresses = std::collections::HashSet::new();
+        if let Some(twice) = next.in_use().find(|bound| !addresses.insert(bound.address)) {
+            bail!(
+                "{} is wanted twice, by two listeners or by one and the admin port",
+                twice.address
+            );
+        }
+        // Last, so that a failure to bind one address strands no client on another.
+        for (role, bound) in &fresh.bound {
+            bound.listen().with_context(|| role.clone())?;
+        }
+        Ok(next)
     }
-    // Last, so that a failure to bind one address strands no client on another.
-    for name in fresh {
-        all[name].listen().with_context(|| format!("listener `{name}`"))?;
+
+    pub fn in_use(&self) -> impl Iterator<Item = &Bound> {
+        self.listeners.values().chain(&self.admin)
     }
-    Ok(all)
+
+    /// A socket from systemd that nothing uses, on which clients would wait for ever.
+    pub fn idle_activated(&self) -> Option<SocketAddr> {
+        let mut addresses = self.activated.iter().map(|bound| bound.address);
+        addresses.find(|address| self.in_use().all(|used| used.address != *address))
+    }
+
+    fn obtain(
+        &self,
+        binding: Binding,
+        own: Option<&Bound>,
+        role: String,
+        fresh: &mut Fresh,
+    ) -> Result<Bound> {
+        // Two sockets that both asked for port 0 are not the same.
+        let others = self.in_use().filter(|_| binding.address.port() != 0);
+        let same = own
+            .into_iter()
+            .chain(others)
+            .find(|old| [old.binding, old.actual()].contains(&binding) && !old.is_activated);
+        let exact = || self.activated.iter().find(|passed| passed.address == binding.address);
+        let passed =
+            || exact().or_else(|| self.activated.iter().find(|passed| passed.serves(binding)));
+        if let Some(kept) = same.or_else(passed) {
+            return Ok(Bound { binding, ..kept.clone() });
+        }
+        let in_the_way = self
+            .listeners
+            .values()
+            .chain(self.admin.iter().filter(|_| own.is_some_and(|own| self.is_admin(own))));
+        let mut is_shared = false;
+        for old in in_the_way.filter(|old| old.actual().overlaps(binding) && !old.is_activated) {
+            is_shared = sockopt::set_socket_reuseport(&old.socket, true).is_ok();
+            fresh.displaced.push(old.clone());
+        }
+        let bound = Bound::bind(binding, is_shared).with_context(|| role.clone())?;
+        fresh.bound.push((role, bound.clone()));
+        Ok(bound)
+    }
+
+    fn is_admin(&self, bound: &Bound) -> bool {
+        self.admin.as_ref().is_some_and(|admin| Arc::ptr_eq(&admin.socket, &bound.socket))
+    }
 }
 
-/// Sockets that share their port for a moment, so that a listener can move between overlapping
-/// addresses, such as 127.0.0.1:80 and :80, with no gap.
+/// The sockets that one arrangement binds. Each shares its port for a moment with those that it
+/// displaces, so that a listener can move from 127.0.0.1:80 to :80, say, with no gap.
 #[derive(Default)]
-struct Sharing(Vec<Arc<OwnedFd>>);
-
-impl Sharing {
-    fn add(&mut self, bound: &Bound) {
-        _ = sockopt::set_socket_reuseport(&bound.socket, true);
-        self.0.push(bound.socket.clone());
-    }
+struct Fresh {
+    /// With what each is for.
+    bound: Vec<(String, Bound)>,
+    displaced: Vec<Bound>,
 }
 
-impl Drop for Sharing {
+impl Drop for Fresh {
     fn drop(&mut self) {
-        self.0.iter().for_each(|socket| _ = sockopt::set_socket_reuseport(socket, false));
+        for bound in self.bound.iter().map(|(_, bound)| bound).chain(&self.displaced) {
+            _ = sockopt::set_socket_reuseport(&bound.socket, false);
+        }
     }
 }
 

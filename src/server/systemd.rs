@@ -8,6 +8,19 @@ pub fn ready(status: &str) {
     notify(&[NotifyState::Ready, NotifyState::Status(&crate::text::printable(status))]);
 }
 
+pub fn reloading() {
+    let now = NotifyState::monotonic_usec_now().ok();
+    notify(&[NotifyState::Reloading].into_iter().chain(now).collect::<Vec<_>>());
+}
+
+pub fn main_pid(pid: u32) {
+    notify(&[NotifyState::MainPid(pid)]);
+}
+
+pub fn alive() {
+    notify(&[NotifyState::Watchdog]);
+}
+
 /// Asks for as long as the drain may take, which may be more than the unit allows.
 pub fn stopping(patience: Duration) {
     let micros = (patience + Duration::from_secs(10)).as_micros();

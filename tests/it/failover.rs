@@ -156,9 +156,12 @@ fn an_ipv4_client_of_a_dual_stack_listener_hashes_as_ipv4() {
     let lb = Guideway::start(
         &config.replace("listeners:\n", "listeners:\n  both: {address: ':0', pool: back}\n"),
     );
-    lb.wait_for_log("ready");
-    let port: u16 =
-        lb.log().split("address=[::]:").nth(1).unwrap().lines().next().unwrap().parse().unwrap();
+    let port = lb.status()["listeners"][0]["address"]
+        .as_str()
+        .unwrap()
+        .parse::<SocketAddr>()
+        .unwrap()
+        .port();
     assert_eq!(survey(50, ([127, 0, 0, 1], port).into()), survey(50, lb.front));
     let over_ipv6 = connect((std::net::Ipv6Addr::LOCALHOST, port).into());
     read_line(&over_ipv6);

@@ -119,7 +119,7 @@ fn a_reset_arrives_as_a_reset_after_the_bytes_before_it() {
 }
 
 /// Has `sender` write more than `receiver` can take unread, and then reset.
-fn reset_behind_a_backlog(sender: TcpStream, receiver: &TcpStream) -> usize {
+pub fn reset_behind_a_backlog(sender: TcpStream, receiver: &TcpStream) -> usize {
     const LENGTH: usize = 400_000;
     SockRef::from(receiver).set_recv_buffer_size(64 << 10).unwrap();
     Pattern::new(3).write(&sender, LENGTH);
@@ -245,10 +245,11 @@ fn a_pipe_that_holds_bytes_is_never_lent_to_another_connection() {
     let backend = Puppet::new();
     let lb = Guideway::start(&format!("workers: 1\n{}", simple("", backend.address, NO_PROBES)));
     let pair = Pair { lb, backend };
+    let inherited = pair.lb.pid.count_of("pipe:");
     for seed in 0..4 {
         let (client, server) = pair.connect();
         Pattern::new(100 + seed).write_until_stalled(&server);
-        assert!(pair.lb.pid.count_of("pipe:") >= 2, "bulk was not spliced");
+        assert!(pair.lb.pid.count_of("pipe:") > inherited, "bulk was not spliced");
         reset(client);
         pair.lb.wait_for_metric("connections_active", &[], 0);
 

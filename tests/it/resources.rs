@@ -18,6 +18,7 @@ fn out_of_descriptors_clients_wait_and_everything_else_goes_on() {
     wait_until("accept to back off", || lb.metric("accept_pauses_total", &[]) > 5.0);
 
     assert_echoes(&early);
+    lb.ctl("reload").ok();
     let probes = lb.metric("backend_health_checks_total", &["passed"]);
     wait_until("more probes", || lb.metric("backend_health_checks_total", &["passed"]) > probes);
     assert!(lb.log().matches("descriptor limit").count() <= 3);
@@ -63,6 +64,7 @@ fn streams_beyond_the_stock_of_pipes_are_copied() {
     let config = format!("workers: 1\n{}", simple("", backend.address, NO_PROBES));
     let pair =
         Pair { lb: Setup::new(&config).start(|setup| setup.unprivileged("-n 128")), backend };
+    let inherited = pair.lb.pid.count_of("pipe:");
     let ends: Vec<_> = (0..10).map(|_| pair.connect()).collect();
     let all_stalled = std::sync::Barrier::new(ends.len());
     std::thread::scope(|scope| {
@@ -76,7 +78,7 @@ fn streams_beyond_the_stock_of_pipes_are_copied() {
             });
         }
     });
-    assert!(pair.lb.pid.count_of("pipe:") <= 8);
+    assert!(pair.lb.pid.count_of("pipe:") <= inherited + 8);
 }
 
 #[test]

@@ -47,10 +47,14 @@ fn iperf3_runs_in_both_directions() {
     );
     wait_until("iperf3 to listen", || !kernel_sockets(address).is_empty());
     let lb = Guideway::start(&simple("", address, NO_PROBES));
-    let report =
-        run(&format!("iperf3 -J --bidir -t 1 -c {} -p {}", lb.front.ip(), lb.front.port())).json();
-    for sum in ["sum_received", "sum_received_bidir_reverse"] {
-        assert!(report["end"][sum]["bytes"].as_u64().unwrap() > 1 << 20);
+    let client = format!("iperf3 -J -n 64M -c {} -p {}", lb.front.ip(), lb.front.port());
+    for direction in ["", "--reverse"] {
+        // The server turns clients away for a moment after each run.
+        let report = wait_for("a run", || {
+            Some(run(&format!("{client} {direction}")).out).filter(|out| !out.contains("\"error\""))
+        });
+        let report: serde_json::Value = serde_json::from_str(&report).unwrap();
+        assert!(report["end"]["sum_received"]["bytes"].as_u64().unwrap() > 16 << 20);
     }
 }
 
@@ -63,4 +67,20 @@ fn promtool_accepts_a_scrape() {
     let scrape = std::fs::File::open(lb.write("scrape", lb.metrics().0)).unwrap();
     let outcome = Outcome::of(command("promtool check metrics").stdin(scrape));
     assert_eq!((outcome.code, outcome.err.as_str()), (0, ""));
+}
+
+#[test]
+#[ignore = "needs Redis"]
+fn a_redis_connection_keeps_its_client_id_across_an_upgrade() {
+    let address = fresh_address();
+    let _redis = Peer::redis(address);
+    let mut lb = Guideway::start(&simple("", address, ""));
+    let client = connect(lb.front);
+    let id = || {
+        send(&client, "CLIENT ID\r\n");
+        read_line(&client).trim_start_matches(':').parse::<u64>().unwrap()
+    };
+    let before = id();
+    lb.upgrade();
+    assert_eq!(id(), before);
 }

@@ -150,6 +150,47 @@ impl Guideway {
         Setup::new(config).start(Setup::command)
     }
 
+    /// Runs a command against this instance.
+    #[track_caller]
+    pub fn ctl(&self, arguments: &str) -> Outcome {
+        Outcome::of(&mut self.ctl_command(arguments))
+    }
+
+    pub fn ctl_command(&self, arguments: &str) -> Command {
+        let mut command = Command::new(BINARY);
+        command.args(arguments.split_whitespace()).arg("--socket").arg(self.path("control.sock"));
+        command
+    }
+
+    #[track_caller]
+    pub fn reload_to(&self, config: &str) -> String {
+        self.configure(config);
+        self.ctl("reload").ok()
+    }
+
+    /// Returns the report, once the old process is gone.
+    #[track_caller]
+    pub fn upgrade(&mut self) -> serde_json::Value {
+        let report = self.ctl("upgrade --json").json();
+        let old =
+            std::mem::replace(&mut self.pid, ProcessId(report["pid"].as_u64().unwrap() as u32));
+        wait_until("the old process to be gone", || old.is_gone());
+        report
+    }
+
+    #[track_caller]
+    pub fn status(&self) -> serde_json::Value {
+        serde_json::from_str(&get(self.admin, "/api/v1/status").1).unwrap()
+    }
+
+    /// The status of a backend of the first pool.
+    #[track_caller]
+    pub fn backend(&self, name: &str) -> serde_json::Value {
+        let status = self.status();
+        let mut backends = status["pools"][0]["backends"].as_array().unwrap().iter();
+        backends.find(|backend| backend["name"] == name).cloned().unwrap_or_default()
+    }
+
     pub fn log(&self) -> String {
         String::from_utf8_lossy(&fs::read(self.path("log")).unwrap_or_default()).into_owned()
     }

@@ -1,0 +1,53 @@
+//! `GET /api/v1/connections`.
+
+use super::Instance;
+use super::reports::{ConnectionReport, Connections};
+use super::status::past;
+use crate::config::{ClientPattern, Name};
+use crate::proxy::Summary;
+
+pub struct Filter {
+    pub pool: Option<Name>,
+    pub backend: Option<Name>,
+    pub client: Option<ClientPattern>,
+    pub limit: usize,
+}
+
+impl Filter {
+    fn admits(&self, summary: &Summary) -> bool {
+        let (pool, backend) = summary.place.as_ref().map(|(pool, backend)| (pool, backend)).unzip();
+        self.pool.as_ref().is_none_or(|wanted| pool == Some(wanted))
+            && self.backend.as_ref().is_none_or(|wanted| backend == Some(wanted))
+            && self.client.is_none_or(|wanted| wanted.matches(summary.client.address))
+    }
+}
+
+/// Oldest first.
+pub async fn list(instance: &Instance, filter: Filter) -> Connections {
+    let mut found = Vec::new();
+    instance
+        .workers
+        .inspect(|summary| found.extend(Some(summary).filter(|s| filter.admits(s))))
+        .await;
+    found.sort_by_key(|summary| summary.accepted_at);
+    Connections {
+        total: found.len(),
+        connections: found.into_iter().take(filter.limit).map(report).collect(),
+    }
+}
+
+fn report(summary: Summary) -> ConnectionReport {
+    let (pool, backend) = summary.place.unzip();
+    ConnectionReport {
+        client: summary.client.address,
+        listener: summary.listener,
+        pool,
+        backend,
+        state: summary.state.to_owned(),
+        worker: summary.worker,
+        age_seconds: past(summary.accepted_at).seconds_ago,
+        idle_seconds: past(summary.last_activity).seconds_ago,
+        bytes_to_backend: summary.bytes[0],
+        bytes_from_backend: summary.bytes[1],
+    }
+}

@@ -1,0 +1,139 @@
+//! The JSON of the admin API. Every field is a released interface.
+
+use std::net::SocketAddr;
+
+use serde::{Deserialize, Serialize};
+
+use crate::config::{AlgorithmName, HashKey, Name};
+use crate::pool::Health;
+
+#[derive(Serialize, Deserialize)]
+pub struct Failure {
+    pub error: String,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Reloaded {
+    /// The keys whose new values only an upgrade or a restart can bring into effect.
+    pub needs_upgrade: Vec<String>,
+    pub warnings: Vec<String>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Upgraded {
+    pub old_pid: u32,
+    pub pid: u32,
+    pub version: String,
+    pub connections: usize,
+    /// From stopping the workers until the successor had everything.
+    pub pause_seconds: f64,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Rebalanced {
+    pub open: usize,
+    pub misplaced: usize,
+    pub closed: usize,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Status {
+    pub version: String,
+    pub pid: u32,
+    pub ready: bool,
+    pub uptime_seconds: f64,
+    pub last_reload_successful: bool,
+    /// The open connections of each worker.
+    pub workers: Vec<u32>,
+    pub listeners: Vec<ListenerStatus>,
+    pub pools: Vec<PoolStatus>,
+    /// Newest first.
+    pub events: Vec<EventReport>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct ListenerStatus {
+    pub name: Name,
+    /// None once it has been removed.
+    pub address: Option<SocketAddr>,
+    pub pools: Vec<Name>,
+    pub connections_active: u32,
+    pub connections_total: u64,
+    pub connections_rejected: u64,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct PoolStatus {
+    pub name: Name,
+    pub algorithm: AlgorithmName,
+    pub hash_key: Option<HashKey>,
+    pub connections_active: u32,
+    pub backends: Vec<BackendStatus>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct BackendStatus {
+    pub name: Name,
+    pub address: SocketAddr,
+    /// The one word that matters most: `removed`, `down`, `draining`, `unknown` or `up`.
+    pub state: String,
+    pub health: Health,
+    pub draining: bool,
+    /// When `health` last changed.
+    pub since: Past,
+    /// Why it is down.
+    pub cause: Option<String>,
+    pub last_probe: Option<ProbeReport>,
+    pub weight: u16,
+    pub configured_weight: u16,
+    pub table_share: f64,
+    pub connections_active: u32,
+    pub connections_total: u64,
+    pub connect_failures: u64,
+    pub bytes_to_backend: u64,
+    pub bytes_from_backend: u64,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct ProbeReport {
+    pub at: Past,
+    pub error: Option<String>,
+}
+
+/// A past moment, in two forms so that a reader needs no clock that agrees with ours.
+#[derive(Serialize, Deserialize)]
+pub struct Past {
+    /// RFC 3339, in UTC.
+    pub time: String,
+    pub seconds_ago: f64,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct EventReport {
+    pub at: Past,
+    pub pool: Option<Name>,
+    pub text: String,
+    /// The fraction of the pool's keys that it moved.
+    pub moved: Option<f64>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Connections {
+    /// How many match, which may be more than are listed.
+    pub total: usize,
+    pub connections: Vec<ConnectionReport>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct ConnectionReport {
+    pub client: SocketAddr,
+    pub listener: Name,
+    pub pool: Option<Name>,
+    pub backend: Option<Name>,
+    pub state: String,
+    pub worker: usize,
+    pub age_seconds: f64,
+    pub idle_seconds: f64,
+    pub bytes_to_backend: u64,
+    pub bytes_from_backend: u64,
+}

@@ -1,0 +1,60 @@
+//! `guideway drain`.
+
+use std::time::Duration;
+
+use anyhow::{Result, ensure};
+
+use super::client::{NotFound, Remote, Target};
+use super::{Format, example, remark};
+use crate::admin::reports::BackendStatus;
+use crate::config::Period;
+use crate::text::count_of;
+
+/// Give a backend no new connections
+#[derive(clap::Args)]
+#[command(after_help = example("guideway drain web 127.0.0.1:9001 --wait --close-after 5m"))]
+pub struct Drain {
+    #[command(flatten)]
+    target: Target,
+    /// Wait until its connections have ended, and show their count falling
+    #[arg(long)]
+    wait: bool,
+    /// Close the connections that are left after this time
+    #[arg(long, value_name = "DURATION")]
+    close_after: Option<Period>,
+    #[command(flatten)]
+    remote: Remote,
+    #[command(flatten)]
+    format: Format,
+}
+
+impl Drain {
+    pub fn run(self) -> Result<()> {
+        let arguments = serde_json::json!({"close_after": self.close_after.map(|p| p.to_string())});
+        let mut backend: BackendStatus =
+            self.remote.post(&self.target.route("drain"), &arguments)?;
+        let mut shown = None;
+        while self.wait && backend.connections_active > 0 {
+            if shown.replace(backend.connections_active) != Some(backend.connections_active) {
+                remark(describe(&backend));
+            }
+            std::thread::sleep(Duration::from_millis(200));
+            match self.remote.get(&self.target.route(""), &[]) {
+                // A removed backend is forgotten once it has drained.
+                Err(error) if error.is::<NotFound>() => backend.connections_active = 0,
+                now => backend = now?,
+            }
+            ensure!(backend.draining, "{} was enabled before it had drained", backend.name);
+        }
+        self.format.print(&backend, describe)
+    }
+}
+
+fn describe(backend: &BackendStatus) -> String {
+    match backend.connections_active {
+        0 => format!("{} is drained", backend.name),
+        open => {
+            format!("{} is draining: {} left", backend.name, count_of(open as usize, "connection"))
+        }
+    }
+}

@@ -1,0 +1,36 @@
+//! `guideway weight`.
+
+use super::client::{Remote, Target};
+use super::{Format, example};
+use crate::admin::reports::BackendStatus;
+
+/// Set a backend's weight, until a restart or until it is set to the configured one
+#[derive(clap::Args)]
+#[command(after_help = example("guideway weight web 127.0.0.1:9001 3"))]
+pub struct Weight {
+    #[command(flatten)]
+    target: Target,
+    /// From 0 to 65535
+    #[arg(value_name = "N")]
+    weight: u16,
+    #[command(flatten)]
+    remote: Remote,
+    #[command(flatten)]
+    format: Format,
+}
+
+impl Weight {
+    pub fn run(self) -> anyhow::Result<()> {
+        let arguments = serde_json::json!({"weight": self.weight});
+        let backend: BackendStatus = self.remote.post(&self.target.route("weight"), &arguments)?;
+        self.format.print(&backend, |b| {
+            format!(
+                "{} has weight {} (configured: {}) and {:.1}% of the keys",
+                b.name,
+                b.weight,
+                b.configured_weight,
+                100.0 * b.table_share
+            )
+        })
+    }
+}

@@ -1,0 +1,309 @@
+//! Connections as an upgrade hands them over. Every later release must read these forms.
+
+use std::collections::{BTreeMap, VecDeque};
+use std::net::SocketAddr;
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Arc, mpsc};
+use std::time::Duration;
+
+use bytes::Bytes;
+use rustix::io::Errno;
+use serde::{Deserialize, Serialize};
+use slab::Slab;
+
+use super::connection::{Chores, Connection};
+use super::dial::{Dial, Link};
+use super::flow::{Flow, Held, Phase};
+use super::leg::Leg;
+use super::listener::Listener;
+use super::pipes::Pipe;
+use super::relay::{Relay, Side};
+use super::visit::{Timeouts, Visit};
+use super::workers::Workers;
+use crate::clock::Moment;
+use crate::config::Name;
+use crate::pool::{Backend, Client, Lease, Pools};
+use crate::tally::Counts;
+
+/// What travels beside the saved connections, in their order: held bytes, and descriptors.
+pub struct Cargo<Fd, Data = Bytes> {
+    pub bytes: Data,
+    pub descriptors: VecDeque<Fd>,
+}
+
+type Outgoing<'a> = Cargo<BorrowedFd<'a>, Vec<u8>>;
+type Incoming = Cargo<OwnedFd>;
+
+#[derive(Serialize, Deserialize)]
+pub struct SavedConnection {
+    listener: Name,
+    client: SocketAddr,
+    destination: SocketAddr,
+    accepted_at: Moment,
+    last_activity: Moment,
+    /// Idle, half-closed and keepalive, in milliseconds.
+    timeouts: [u64; 3],
+    #[serde(default, skip_serializing_if = "is_default")]
+    client_leg: SavedLeg,
+    backend: Option<SavedLink>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    dial: Option<SavedDial>,
+    to_backend: SavedFlow,
+    to_client: SavedFlow,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    first_to_end: Option<Side>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    reset: Option<(Side, Moment)>,
+}
+
+#[derive(Default, PartialEq, Serialize, Deserialize)]
+struct SavedLeg {
+    urgent: bool,
+    errno: Option<u8>,
+}
+
+#[derive(Serialize, Deserialize)]
+struct SavedLink {
+    pool: Name,
+    name: Name,
+    address: SocketAddr,
+    keepalive_set: bool,
+    #[serde(default, skip_serializing_if = "is_default")]
+    leg: SavedLeg,
+}
+
+#[derive(Serialize, Deserialize)]
+struct SavedDial {
+    tried: Vec<Name>,
+    started: Moment,
+    deadline: Moment,
+}
+
+#[derive(Default, Serialize, Deserialize)]
+#[serde(default)]
+struct SavedFlow {
+    delivered: u64,
+    #[serde(skip_serializing_if = "is_default")]
+    phase: Phase,
+    #[serde(skip_serializing_if = "is_default")]
+    in_buffer: usize,
+    #[serde(skip_serializing_if = "is_default")]
+    in_pipe: usize,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct SavedListener {
+    accepted: u64,
+    endings: Counts,
+}
+
+fn is_default<T: Default + PartialEq>(value: &T) -> bool {
+    *value == T::default()
+}
+
+impl Listener {
+    pub fn save(&self) -> SavedListener {
+        SavedListener { accepted: self.accepted.load(Relaxed), endings: self.endings.save() }
+    }
+
+    pub fn absorb(&self, saved: &SavedListener) {
+        self.accepted.fetch_add(saved.accepted, Relaxed);
+        self.endings.absorb(&saved.endings);
+    }
+}
+
+/// The connections of stopped workers. Dropping it gives them back, exactly as they were.
+pub struct Paused(Vec<(Slab<Connection>, mpsc::Sender<Slab<Connection>>)>);
+
+impl Workers {
+    /// Stops the workers. They must have stopped accepting first, so that none is passing a
+    /// connection to another.
+    pub async fn pause(&self) -> Paused {
+        let (give, mut given) = tokio::sync::mpsc::unbounded_channel();
+        for number in 0..self.desks.len() {
+            let give = give.clone();
+            self.send(
+                number,
+                Box::new(move |worker| {
+                    worker
+                        .connections
+                        .iter_mut()
+                        .for_each(|(_, connection)| connection.count_bytes());
+                    let (give_back, given_back) = mpsc::channel();
+                    _ = give.send((std::mem::take(&mut worker.connections), give_back));
+                    drop(give);
+                    worker.connections = given_back.recv().expect("`Paused` gives them back");
+                }),
+            );
+        }
+        drop(give);
+        let mut paused = Paused(Vec::new());
+        while let Some(share) = given.recv().await {
+            paused.0.push(share);
+        }
+        paused
+    }
+
+    /// Shares connections from another process out among the workers.
+    pub fn take_on(&self, mut connections: Vec<Connection>) {
+        for number in 0..self.desks.len() {
+            let share = connections.len() / (self.desks.len() - number);
+            self.hand_to(number, connections.split_off(connections.len() - share));
+        }
+    }
+}
+
+impl Paused {
+    pub fn save(&self) -> (Vec<SavedConnection>, Outgoing<'_>) {
+        let mut cargo = Cargo { bytes: Vec::new(), descriptors: VecDeque::new() };
+        let connections = self.0.iter().flat_map(|(connections, _)| connections);
+        (connections.map(|(_, connection)| save(connection, &mut cargo)).collect(), cargo)
+    }
+}
+
+impl Drop for Paused {
+    fn drop(&mut self) {
+        self.0.drain(..).for_each(|(connections, give_back)| _ = give_back.send(connections));
+    }
+}
+
+fn save<'a>(connection: &'a Connection, cargo: &mut Outgoing<'a>) -> SavedConnection {
+    let Connection { visit, client, dial, link, relay, chores, wake_at: _, queued: _ } = connection;
+    let Timeouts { idle, half_closed, keepalive } = visit.timeouts;
+    SavedConnection {
+        listener: visit.listener.name.clone(),
+        client: visit.client.address,
+        destination: visit.client.destination,
+        accepted_at: visit.accepted_at,
+        last_activity: relay.last_activity,
+        timeouts: [idle, half_closed, keepalive].map(|span| span.as_millis() as u64),
+        client_leg: save_leg(client, cargo),
+        backend: link.as_ref().map(|Link { leg, lease }| SavedLink {
+            pool: lease.pool.name.clone(),
+            name: lease.backend.name.clone(),
+            address: lease.address,
+            keepalive_set: chores.keepalive_set,
+            leg: save_leg(leg, cargo),
+        }),
+        dial: dial.as_ref().map(|dial| SavedDial {
+            tried: dial.tried.clone(),
+            started: dial.started,
+            deadline: dial.deadline,
+        }),
+        to_backend: save_flow(&relay.to_backend, cargo),
+        to_client: save_flow(&relay.to_client, cargo),
+        first_to_end: relay.first_to_end,
+        reset: relay.reset,
+    }
+}
+
+fn save_leg<'a>(leg: &'a Leg, cargo: &mut Outgoing<'a>) -> SavedLeg {
+    cargo.descriptors.push_back(leg.socket.as_fd());
+    SavedLeg { urgent: leg.urgent, errno: leg.error.map(|error| error.raw_os_error() as u8) }
+}
+
+fn save_flow<'a>(flow: &'a Flow, cargo: &mut Outgoing<'a>) -> SavedFlow {
+    let mut saved =
+        SavedFlow { delivered: flow.delivered, phase: flow.phase, ..SavedFlow::default() };
+    match &flow.held {
+        Held::Nothing => {}
+        Held::Bytes { bytes, sent } => {
+            saved.in_buffer = bytes.len() - sent;
+            cargo.bytes.extend(&bytes[*sent..]);
+        }
+        Held::Pipe { pipe, length } => {
+            saved.in_pipe = *length;
+            cargo.descriptors.extend([pipe.outlet.as_fd(), pipe.inlet.as_fd()]);
+        }
+    }
+    saved
+}
+
+/// Where saved connections find what they name.
+pub struct Directory<'a> {
+    pub listeners: &'a BTreeMap<Name, Arc<Listener>>,
+    pub pools: &'a Pools,
+}
+
+impl SavedConnection {
+    /// None if it names or needs something that is not there. Touches no socket.
+    pub fn restore(self, cargo: &mut Incoming, directory: &Directory) -> Option<Connection> {
+        let [idle, half_closed, keepalive] = self.timeouts.map(Duration::from_millis);
+        let client = self.client_leg.restore(cargo)?;
+        let keepalive_set = self.backend.as_ref().is_some_and(|link| link.keepalive_set);
+        let link = match self.backend {
+            Some(link) => Some(link.restore(cargo, directory)?),
+            None => None,
+        };
+        let dial =
+            self.dial.zip(link.as_ref()).map(|(SavedDial { tried, started, deadline }, link)| {
+                Dial { pool: link.lease.pool.clone(), tried, started, deadline }
+            });
+        let relay = Relay {
+            to_backend: self.to_backend.restore(cargo)?,
+            to_client: self.to_client.restore(cargo)?,
+            last_activity: self.last_activity,
+            first_to_end: self.first_to_end,
+            reset: self.reset,
+        };
+        let listener = directory.listeners.get(&self.listener)?.clone();
+        listener.active.raise();
+        let visit = Visit {
+            listener,
+            client: Client::new(self.client, self.destination),
+            accepted_at: self.accepted_at,
+            timeouts: Timeouts { idle, half_closed, keepalive },
+        };
+        let chores = Chores { keepalive_set, ..Chores::default() };
+        let mut connection = Connection {
+            visit,
+            client,
+            dial,
+            link,
+            relay,
+            chores,
+            wake_at: Moment::NEVER,
+            queued: false,
+        };
+        connection.chores.counted = connection.bytes();
+        Some(connection)
+    }
+}
+
+impl SavedLeg {
+    fn restore(self, cargo: &mut Incoming) -> Option<Leg> {
+        let mut leg = Leg::new(cargo.descriptors.pop_front()?);
+        leg.urgent = self.urgent;
+        if let Some(errno) = self.errno.filter(|errno| *errno != 0) {
+            leg.fail(Errno::from_raw_os_error(errno.into()));
+        }
+        Some(leg)
+    }
+}
+
+impl SavedLink {
+    fn restore(self, cargo: &mut Incoming, directory: &Directory) -> Option<Link> {
+        let pool = directory.pools.get(&self.pool)?.clone();
+        // Discovery may have added the backend after the pools were sent.
+        let known = pool.snapshot().seat(&self.name).map(|seat| seat.backend.clone());
+        let lease =
+            Lease::new(pool, known.unwrap_or_else(|| Backend::new(self.name)), self.address);
+        Some(Link { leg: self.leg.restore(cargo)?, lease })
+    }
+}
+
+impl SavedFlow {
+    fn restore(self, cargo: &mut Incoming) -> Option<Flow> {
+        let held = match (self.in_buffer, self.in_pipe) {
+            (length, 0) if length <= cargo.bytes.len() => Held::of(&cargo.bytes.split_to(length)),
+            (0, length) => {
+                let (outlet, inlet) =
+                    (cargo.descriptors.pop_front()?, cargo.descriptors.pop_front()?);
+                Held::Pipe { pipe: Pipe::inherited(outlet, inlet), length }
+            }
+            _ => return None,
+        };
+        Some(Flow { phase: self.phase, held, bulk: false, delivered: self.delivered })
+    }
+}

@@ -1,0 +1,105 @@
+//! Looking at open connections from outside the workers, and closing chosen ones.
+
+use std::sync::Arc;
+
+use super::connection::Connection;
+use super::ending::Ending;
+use super::flow::Phase;
+use super::workers::Workers;
+use crate::clock::Moment;
+use crate::config::Name;
+use crate::pool::{Backend, Client};
+
+/// Slots that a worker looks at in one go, so that a long listing delays no traffic.
+const PAGE: usize = 1024;
+
+/// A connection at one instant.
+#[derive(Clone)]
+pub struct Summary {
+    pub worker: usize,
+    slot: usize,
+    serial: u32,
+    pub listener: Name,
+    pub client: Client,
+    /// The pool and the backend, once there is one.
+    pub place: Option<(Name, Name)>,
+    pub state: &'static str,
+    pub accepted_at: Moment,
+    pub last_activity: Moment,
+    /// To the backend, and from it.
+    pub bytes: [u64; 2],
+}
+
+impl Summary {
+    fn of(connection: &Connection, worker: usize, slot: usize) -> Self {
+        let Connection { visit, link, relay, .. } = connection;
+        let state = match (relay.to_backend.phase, relay.to_client.phase) {
+            _ if link.is_none() => "preamble",
+            _ if connection.dial.is_some() => "dialling",
+            _ if relay.reset.is_some() => "resetting",
+            (Phase::Open, Phase::Open) => "relaying",
+            _ => "half_closed",
+        };
+        Self {
+            worker,
+            slot,
+            serial: connection.client.serial,
+            listener: visit.listener.name.clone(),
+            client: visit.client.clone(),
+            place: link.as_ref().map(|l| (l.lease.pool.name.clone(), l.lease.backend.name.clone())),
+            state,
+            accepted_at: visit.accepted_at,
+            last_activity: relay.last_activity.max(visit.accepted_at),
+            bytes: connection.bytes(),
+        }
+    }
+}
+
+impl Workers {
+    /// Shows each open connection to `visit`.
+    pub async fn inspect(&self, mut visit: impl FnMut(Summary)) {
+        for start in (0..).step_by(PAGE) {
+            let pages = self.ask(move |worker| {
+                let connections = &worker.connections;
+                let page = (start..start + PAGE).filter_map(|slot| {
+                    Some(Summary::of(connections.get(slot)?, worker.number, slot))
+                });
+                (page.collect::<Vec<_>>(), start + PAGE < connections.capacity())
+            });
+            let (pages, more): (Vec<_>, Vec<bool>) = pages.await.into_iter().unzip();
+            pages.into_iter().flatten().for_each(&mut visit);
+            if !more.contains(&true) {
+                return;
+            }
+        }
+    }
+
+    /// Closes those of `chosen` that are still open, and says how many they were.
+    pub async fn rebalance(&self, chosen: Vec<Summary>) -> usize {
+        let closed = self.ask(move |worker| {
+            let mut closed = 0;
+            for Summary { worker: number, slot, serial, .. } in chosen {
+                if number == worker.number
+                    && worker.connections.get(slot).is_some_and(|c| c.client.serial == serial)
+                {
+                    worker.close(slot, Ending::Rebalanced);
+                    closed += 1;
+                }
+            }
+            closed
+        });
+        closed.await.into_iter().sum()
+    }
+
+    pub async fn cut_backend(&self, backend: Arc<Backend>) -> usize {
+        let is_on_it = move |c: &Connection| {
+            c.link.as_ref().is_some_and(|link| Arc::ptr_eq(&link.lease.backend, &backend))
+        };
+        self.ask(|worker| worker.cut(Ending::Drained, is_on_it)).await.into_iter().sum()
+    }
+
+    /// Returns once every worker has come round its loop.
+    pub async fn roll_call(&self) -> bool {
+        self.ask(|_| ()).await.len() == self.desks.len()
+    }
+}

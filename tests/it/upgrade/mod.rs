@@ -1,0 +1,136 @@
+//! Upgrades that succeed, and successors that fail.
+
+mod menagerie;
+
+use std::path::Path;
+use std::process::Command;
+
+use rustix::process::Signal;
+
+use crate::support::*;
+use menagerie::Menagerie;
+
+fn soak(command: impl FnOnce(&Setup) -> Command) {
+    let menagerie = Menagerie::new();
+    let mut lb = Setup::new(&menagerie.config(0)).start(command);
+    let at_rest = |lb: &Guideway| (lb.pid.count_of("socket:"), lb.pid.memory());
+    let (sockets, memory) = at_rest(&lb);
+    let residents = menagerie.populate(&lb);
+    for round in 1..=100 {
+        lb.reload_to(&menagerie.config(round));
+    }
+    assert!(lb.pid.memory() < memory + (3 << 20), "{memory} bytes became {}", lb.pid.memory());
+    for round in 1..=20 {
+        lb.configure(&menagerie.config(round));
+        assert!(lb.upgrade()["connections"].as_u64().unwrap() >= 11);
+    }
+    menagerie.prove(residents);
+    lb.wait_for_metric("connections_active", &[], 0);
+    assert_eq!(lb.metric("connections_rejected_total", &[]), 0.0);
+    assert_eq!(lb.metric("connections_closed_total", &[]), lb.metric("connections_total", &[]));
+    wait_until("the sockets to be as at the start", || at_rest(&lb).0 <= sockets);
+    assert!(lb.pid.memory() < memory + (3 << 20), "{memory} bytes became {}", lb.pid.memory());
+}
+
+#[test]
+fn a_hundred_reloads_and_twenty_upgrades_lose_no_byte() {
+    soak(Setup::command);
+}
+
+#[test]
+fn nor_do_they_for_an_unprivileged_user() {
+    soak(|setup| setup.unprivileged("-n 1024"));
+}
+
+#[test]
+fn whenever_the_successor_fails_nothing_is_lost_and_the_command_says_why() {
+    let menagerie = Menagerie::new();
+    let mut lb = Guideway::start(&menagerie.config(0));
+    let residents = menagerie.populate(&lb);
+    let fails = |cause: &str| {
+        lb.ctl("upgrade").fails_with(cause);
+        assert_eq!(lb.status()["pid"], lb.pid.0);
+    };
+    lb.install(Path::new("/nonexistent"));
+    fails("No such file");
+    lb.install(&lb.path("guideway.yaml"));
+    fails("Permission denied");
+
+    // The offer is small. So a script that has read 9,000 bytes is well into the connections.
+    let (ready, read_some) = ("echo ready 9 >&0", "head -c 9000 >/dev/null");
+    for (script, cause) in [
+        ("exit 3".to_owned(), "ended (exit status: 3) before it said `ready`"),
+        ("head -c 24 >/dev/null; kill -SEGV $$".to_owned(), "SIGSEGV"),
+        ("exec sleep 60".to_owned(), "hung before it said `ready`"),
+        ("echo 'refused too old' >&0".to_owned(), "the successor refused: too old"),
+        ("echo hello >&0".to_owned(), "answered `hello`"),
+        (format!("{ready}; exit 4"), "ended (exit status: 4) before it said `taken`"),
+        (format!("{ready}; {read_some}; kill -KILL $$"), "SIGKILL"),
+        (format!("{ready}; {read_some}; echo 'refused malformed' >&0"), "refused: malformed"),
+        (format!("{ready}; exec sleep 60"), "hung before it said `taken`"),
+        (format!("{ready}; exec cat >/dev/null"), "hung before it said `taken`"),
+    ] {
+        let draft = lb.write("script.txt", format!("#!/bin/sh\nulimit -c 0\n{script}\n"));
+        run(&format!("install -m 755 {draft} {}", lb.path("script").display())).ok();
+        lb.install(&lb.path("script"));
+        fails(cause);
+    }
+
+    lb.install(Path::new(BINARY));
+    lb.configure(&menagerie.config(0).replace("workers", "wrokers"));
+    fails("did you mean `workers`?");
+    let busy = Backend::greeter();
+    lb.configure(&menagerie.config(0).replace("FRONT", &busy.name()));
+    fails("the address is in use");
+
+    lb.configure(&menagerie.config(1));
+    lb.upgrade();
+    menagerie.prove(residents);
+}
+
+#[test]
+fn sigusr2_upgrades_and_connections_outlive_their_listener_and_pool() {
+    let (old, new) = (Backend::greeter(), Backend::greeter());
+    let mut lb = Guideway::start(&simple("", old.address, ""));
+    let client = connect(lb.front);
+    read_line(&client);
+    lb.configure(
+        &simple("", new.address, "")
+            .replace("front:", "gate:")
+            .replace("back,", "rear,")
+            .replace("back:", "rear:"),
+    );
+    lb.pid.signal(Signal::USR2);
+    assert!(lb.process.wait().success());
+    lb.pid = ProcessId(lb.status()["pid"].as_u64().unwrap() as u32);
+    for _ in 0..2 {
+        assert_echoes(&client);
+        assert_eq!(lb.metric("backend_connections_active", &["back"]), 1.0);
+        assert_eq!(read_line(&connect(lb.front)), new.name());
+        lb.upgrade();
+    }
+    drop(client);
+    wait_until("the series to end", || !lb.metrics().0.contains("\"back\""));
+}
+
+#[test]
+fn timeouts_and_byte_counts_run_on_through_an_upgrade() {
+    let mut pair = Pair::new("idle_timeout: 3s");
+    let (client, server) = pair.connect();
+    pair.lb.upgrade();
+    send(&server, "more\n");
+    assert_eq!(read_line(&client), "more");
+    pair.lb.upgrade();
+    assert_reset(&client);
+    pair.lb.wait_for_metric("backend_bytes_total", &["from_backend"], 11);
+}
+
+#[test]
+#[ignore = "needs root, for a PID namespace"]
+fn as_pid_1_an_upgrade_is_refused_with_the_reason() {
+    let backend = Backend::greeter();
+    let lb = Setup::new(&simple("", backend.address, ""))
+        .start(|setup| setup.command_under(&["unshare", "--pid", "--fork", "--mount-proc"]));
+    lb.ctl("upgrade").fails_with("PID 1");
+    assert_eq!(read_line(&connect(lb.front)), backend.name());
+}
