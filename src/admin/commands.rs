@@ -56,6 +56,11 @@ pub async fn rebalance(
 ) -> Result<Rebalanced, Refusal> {
     const STEPS_A_SECOND: u32 = 20;
     let snapshot = pool.snapshot();
+    if snapshot.config.hash_key().is_none() {
+        return Err(Refusal::failed(
+            "this pool's algorithm hashes nothing, so no connection has a place to be",
+        ));
+    }
     let mut misplaced = Vec::new();
     let mut report = Rebalanced { open: pool.open.get() as usize, misplaced: 0, closed: 0 };
     instance
@@ -84,6 +89,7 @@ pub async fn rebalance(
 
 pub fn is_misplaced(summary: &Summary, pool: &Pool, snapshot: &Snapshot) -> bool {
     summary.place.as_ref().is_some_and(|(name, backend)| {
-        *name == pool.name && snapshot.is_misplaced(&summary.client, backend)
+        *name == pool.name
+            && pool.as_if_placing(|now| snapshot.is_misplaced(&summary.client, backend, now))
     })
 }

@@ -66,6 +66,13 @@ fn add_pool(out: &mut Families, pool: &Pool, topology: &Topology) {
         &pool.build_time,
     );
     let snapshot = pool.snapshot();
+    let fingerprint = snapshot.fingerprint();
+    out.gauge(
+        "guideway_table_info",
+        "Equal on instances that place alike.",
+        &[label, ("fingerprint", &fingerprint)],
+        1,
+    );
     for (seat, position) in topology.seats(pool, &snapshot) {
         add_traffic(out, label, seat);
         let Some(position) = position else { continue };

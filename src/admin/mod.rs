@@ -3,9 +3,11 @@
 mod arguments;
 mod commands;
 mod connections;
+pub mod explain;
 mod families;
 mod http;
 mod metrics;
+pub mod plan;
 mod process;
 mod refusal;
 pub mod reports;

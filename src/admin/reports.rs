@@ -1,5 +1,6 @@
 //! The JSON of the admin API. Every field is a released interface.
 
+use std::collections::BTreeMap;
 use std::net::SocketAddr;
 
 use serde::{Deserialize, Serialize};
@@ -67,6 +68,7 @@ pub struct PoolStatus {
     pub name: Name,
     pub algorithm: AlgorithmName,
     pub hash_key: Option<HashKey>,
+    pub fingerprint: String,
     pub connections_active: u32,
     pub backends: Vec<BackendStatus>,
 }
@@ -86,6 +88,11 @@ pub struct BackendStatus {
     pub last_probe: Option<ProbeReport>,
     pub weight: u16,
     pub configured_weight: u16,
+    pub priority: u16,
+    pub zone: Option<Name>,
+    pub max_connections: Option<u32>,
+    /// From 0 to 1, which is also the value without slow start.
+    pub slow_start_progress: f64,
     pub table_share: f64,
     pub connections_active: u32,
     pub connections_total: u64,
@@ -136,4 +143,52 @@ pub struct ConnectionReport {
     pub idle_seconds: f64,
     pub bytes_to_backend: u64,
     pub bytes_from_backend: u64,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Explanation {
+    pub listener: Name,
+    pub pool: Option<Name>,
+    pub algorithm: Option<AlgorithmName>,
+    pub hash_key: Option<HashKey>,
+    /// What is hashed, for people.
+    pub key: Option<String>,
+    pub slot: Option<usize>,
+    /// None if the client would be refused, or if the answer depends on what was not given.
+    pub backend: Option<Name>,
+    /// The backends in the order in which they would be tried, `backend` first.
+    pub candidates: Vec<Name>,
+    pub skipped: Vec<Skipped>,
+    pub note: Option<String>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Skipped {
+    pub backend: Name,
+    pub reason: String,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Plan {
+    pub pools: BTreeMap<Name, PoolPlan>,
+    pub notes: Vec<String>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct PoolPlan {
+    /// The fraction of the keys that change backend. None if an algorithm has no keys.
+    pub moved: Option<f64>,
+    /// The least that any placement must move, to get from the shares before to those after.
+    pub minimum: Option<f64>,
+    pub sampled: bool,
+    /// Against a running instance: its open connections, and those that would be misplaced.
+    pub connections: Option<u32>,
+    pub misplaced: Option<usize>,
+    pub backends: BTreeMap<Name, Shares>,
+}
+
+#[derive(Default, Serialize, Deserialize)]
+pub struct Shares {
+    pub before: f64,
+    pub after: f64,
 }

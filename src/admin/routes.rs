@@ -17,7 +17,7 @@ use super::connections::{self, Filter};
 use super::http::Via;
 use super::refusal::Refusal;
 use super::reports::Failure;
-use super::{Instance, metrics, status};
+use super::{Instance, explain, metrics, plan, status};
 use crate::config::{Name, Period};
 use crate::pool::{Operation, Pool};
 use crate::text;
@@ -33,6 +33,8 @@ enum Route<'a> {
     Readyz,
     Status,
     Backend(&'a str, &'a str),
+    Explain,
+    Plan,
     Connections,
     Reload,
     Upgrade,
@@ -63,6 +65,8 @@ fn find<'a>(path: &[&'a str]) -> Option<(Route<'a>, Method, Access, &'static [&'
             ["connections"] => {
                 (Route::Connections, get, Operator, &["pool", "backend", "client", "limit"])
             }
+            ["explain"] => (Route::Explain, get, Anyone, &["client", "listener", "destination"]),
+            ["plan"] => (Route::Plan, post, Operator, &["config", "down"]),
             ["reload"] => (Route::Reload, post, Operator, &[]),
             ["upgrade"] => (Route::Upgrade, post, SocketAlone, &[]),
             ["pools", pool, "rebalance"] => {
@@ -162,6 +166,20 @@ async fn serve(
         }
         Route::Connections => {
             json(&connections::list(instance, filter(instance, arguments)?).await)
+        }
+        Route::Explain => {
+            let question = explain::Question {
+                client: arguments.required("client")?,
+                listener: arguments.optional("listener")?,
+                destination: arguments.optional("destination")?,
+            };
+            json(
+                &explain::live(&instance.topology.load(), &question)
+                    .map_err(Refusal::bad_request)?,
+            )
+        }
+        Route::Plan => {
+            json(&plan::live(instance, arguments.optional("config")?, arguments.all("down")).await?)
         }
         Route::Reload => json(&commands::order(instance, Order::Reload).await?),
         Route::Upgrade => json(&commands::order(instance, Order::Upgrade).await?),

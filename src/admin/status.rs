@@ -51,7 +51,8 @@ fn of_pool(pool: &Pool, topology: &Topology) -> PoolStatus {
     PoolStatus {
         name: pool.name.clone(),
         algorithm: snapshot.config.algorithm,
-        hash_key: Some(snapshot.config.hash_key()),
+        hash_key: snapshot.config.hash_key(),
+        fingerprint: snapshot.fingerprint(),
         connections_active: pool.open.get(),
         backends: seats.map(|(seat, position)| of_backend(seat, position, &snapshot)).collect(),
     }
@@ -77,6 +78,10 @@ pub fn of_backend(seat: &Seat, position: Option<usize>, snapshot: &Snapshot) -> 
         last_probe: backend.last_probe().map(|p| ProbeReport { at: past(p.at), error: p.error }),
         weight: seat.weight(),
         configured_weight: spec.weight,
+        priority: spec.priority,
+        zone: spec.zone.clone(),
+        max_connections: spec.max_connections,
+        slow_start_progress: snapshot.progress(condition.returned_at, Moment::now()),
         table_share: position.map_or(0.0, |position| snapshot.census().share(position)),
         connections_active: backend.active.get(),
         connections_total: backend.counts.get(BackendCount::Connections),

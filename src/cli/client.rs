@@ -74,7 +74,7 @@ impl Remote {
 
     fn call<T: DeserializeOwned>(&self, method: &Method, route: &str, body: &Bytes) -> Result<T> {
         let path = self.path()?;
-        let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+
         let limit = if method == Method::GET { ANSWER_TIME } else { Duration::MAX };
         // A process that is being replaced does nothing and says so. Its successor is next in line.
         let mut tries = 0..3;
@@ -88,7 +88,7 @@ impl Remote {
                     .await
                     .context("the instance does not answer")?
             };
-            match runtime.block_on(exchange) {
+            match super::block_on(exchange) {
                 Ok((StatusCode::SERVICE_UNAVAILABLE, _)) if tries.next().is_some() => {}
                 Err(error)
                     if method == Method::GET

@@ -5,9 +5,12 @@ mod client;
 mod demo;
 mod drain;
 mod enable;
+mod explain;
+mod plan;
 mod rebalance;
 mod reload;
 mod run;
+mod table;
 mod upgrade;
 mod weight;
 
@@ -37,6 +40,8 @@ enum Command {
     Enable(enable::Enable),
     Weight(weight::Weight),
     Rebalance(rebalance::Rebalance),
+    Explain(explain::Explain),
+    Plan(plan::Plan),
 }
 
 pub fn main() -> ExitCode {
@@ -50,6 +55,8 @@ pub fn main() -> ExitCode {
         Command::Enable(command) => command.run(),
         Command::Weight(command) => command.run(),
         Command::Rebalance(command) => command.run(),
+        Command::Explain(command) => command.run(),
+        Command::Plan(command) => command.run(),
     };
     let Err(error) = outcome else { return ExitCode::SUCCESS };
     // A reader such as `head` has seen enough.
@@ -58,6 +65,10 @@ pub fn main() -> ExitCode {
     }
     remark(format_args!("error: {error:#}"));
     ExitCode::FAILURE
+}
+
+fn block_on<T>(work: impl Future<Output = anyhow::Result<T>>) -> anyhow::Result<T> {
+    tokio::runtime::Builder::new_current_thread().enable_all().build()?.block_on(work)
 }
 
 fn example(lines: &str) -> String {

@@ -5,7 +5,7 @@ use std::fmt;
 use serde::Deserialize;
 use serde::de::{self, Deserializer, MapAccess, Visitor};
 
-use super::{ConfigError, Endpoint, Name};
+use super::{ConfigError, Count, Endpoint, Name};
 
 pub const MAX_BACKENDS: usize = 10_000;
 
@@ -15,6 +15,9 @@ pub struct BackendEntry {
     pub endpoint: Endpoint,
     pub name: Option<Name>,
     pub weight: u16,
+    pub priority: u16,
+    pub zone: Option<Name>,
+    pub max_connections: Option<Count>,
 }
 
 /// A backend with settings.
@@ -27,11 +30,17 @@ struct BackendFields {
     name: Option<Name>,
     /// Its share of the keys relative to the others. The default is 1, and 0 gives it none.
     weight: Option<u16>,
+    /// Backends of a higher number serve only when none of a lower one can. The default is 0.
+    priority: Option<u16>,
+    /// Its zone, for `prefer_local_zone`.
+    zone: Option<Name>,
+    /// The most connections that it is given at a time.
+    max_connections: Option<Count>,
 }
 
 impl From<Endpoint> for BackendEntry {
     fn from(endpoint: Endpoint) -> Self {
-        Self { endpoint, name: None, weight: 1 }
+        Self { endpoint, name: None, weight: 1, priority: 0, zone: None, max_connections: None }
     }
 }
 
@@ -47,7 +56,7 @@ impl<'de> Deserialize<'de> for BackendEntry {
     }
 }
 
-const FIELDS: &[&str] = &["address", "name", "weight"];
+const FIELDS: &[&str] = &["address", "name", "weight", "priority", "zone", "max_connections"];
 
 struct EntryVisitor;
 
@@ -68,6 +77,9 @@ impl<'de> Visitor<'de> for EntryVisitor {
             endpoint: fields.address,
             name: fields.name,
             weight: fields.weight.unwrap_or(1),
+            priority: fields.priority.unwrap_or(0),
+            zone: fields.zone,
+            max_connections: fields.max_connections,
         })
     }
 }

@@ -64,7 +64,9 @@ impl Config {
             if !used.contains(name) {
                 warnings.push(format!("pools.{name}: no listener uses this pool"));
             }
-            if pool.backends.iter().all(|entry| entry.weight == 0) {
+            let placed = pool.backends.iter().filter(|entry| entry.weight > 0).count();
+            warnings.extend(pool.crowding(placed).map(|advice| format!("pools.{name}: {advice}")));
+            if placed == 0 {
                 warnings
                     .push(format!("pools.{name}: every weight is 0, so every client is refused"));
             }

@@ -51,7 +51,8 @@ impl fmt::Display for ConfigError {
         match (&self.file, self.line) {
             (Some(file), Some(line)) => write!(f, "{}: line {line}: ", file.display())?,
             (Some(file), None) => write!(f, "{}: ", file.display())?,
-            (None, _) => {}
+            (None, Some(line)) => write!(f, "line {line}: ")?,
+            (None, None) => {}
         }
         for (depth, step) in self.path.iter().enumerate() {
             match step {

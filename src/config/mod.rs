@@ -26,7 +26,7 @@ pub use error::ConfigError;
 pub use health::{HealthCheck, ProbeKind};
 pub use listener::ListenerConfig;
 use node::Node;
-pub use pool::{AlgorithmName, HashKey, PoolConfig, WhenAllDown};
+pub use pool::{AlgorithmName, HashKey, MAX_PRIORITIES, PoolConfig, WhenAllDown};
 pub use token::Token;
 pub use values::{Count, Name, Period};
 
@@ -42,6 +42,8 @@ pub struct Config {
     pub pools: BTreeMap<Name, Arc<PoolConfig>>,
     /// Threads that relay traffic. The default is the CPUs that the process may use.
     pub workers: Option<Count>,
+    /// This instance's zone, for `prefer_local_zone`.
+    pub zone: Option<Name>,
     /// How long open connections may go on after SIGTERM. The default is 30s.
     #[serde(default = "listener::seconds::<30>")]
     pub shutdown_timeout: Period,
@@ -51,6 +53,9 @@ pub struct Config {
     /// Where metrics and commands are served.
     #[serde(default)]
     pub admin: AdminConfig,
+    /// Where its relative paths start.
+    #[serde(skip)]
+    pub folder: PathBuf,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize)]
@@ -114,29 +119,33 @@ impl Config {
     /// `adjust` has its say before the checks that span several settings.
     pub fn load_with(path: &Path, adjust: impl FnOnce(&mut Self)) -> Result<Self, ConfigError> {
         let folder = path.parent().unwrap_or(Path::new(""));
-        read_file(path, |bytes| Self::parse_with(bytes, folder, adjust))
+        let complete = |config: &mut Self| {
+            adjust(config);
+            let token = config.admin.token_file.as_deref().map(Token::read).transpose();
+            config.admin.token = token.map_err(|error| error.under("token_file").under("admin"))?;
+            Ok(())
+        };
+        read_file(path, |bytes| Self::parse_with(bytes, folder, complete))
     }
 
-    /// Relative paths in the document start at `folder`.
+    /// Relative paths in the document start at `folder`. Opens no file, so has no token.
     pub fn parse(bytes: &[u8], folder: &Path) -> Result<Self, ConfigError> {
-        Self::parse_with(bytes, folder, |_| {})
+        Self::parse_with(bytes, folder, |_| Ok(()))
     }
 
     fn parse_with(
         bytes: &[u8],
         folder: &Path,
-        adjust: impl FnOnce(&mut Self),
+        adjust: impl FnOnce(&mut Self) -> Result<(), ConfigError>,
     ) -> Result<Self, ConfigError> {
         read_document(bytes, |mut tree| {
             if let Node::Map(entries) = &mut tree {
                 entries.retain(|(key, _)| !key.starts_with("x-"));
             }
             let mut config = Self::deserialize(&tree)?;
-            config.anchor_paths(folder);
-            adjust(&mut config);
+            config.settle(folder);
+            adjust(&mut config)?;
             config.check()?;
-            let token = config.admin.token_file.as_deref().map(Token::read).transpose();
-            config.admin.token = token.map_err(|error| error.under("token_file").under("admin"))?;
             Ok(config)
         })
     }
@@ -169,9 +178,11 @@ impl Config {
                 .into(),
             pools: [(Name::of("default"), Arc::new(PoolConfig::of(backends)))].into(),
             workers: None,
+            zone: None,
             shutdown_timeout: listener::seconds::<30>(),
             log: LogConfig::default(),
             admin,
+            folder: PathBuf::new(),
         };
         config.check()?;
         Ok(config)
@@ -182,10 +193,20 @@ impl Config {
         self.workers.map_or_else(cpus, |count| count.0 as usize)
     }
 
-    fn anchor_paths(&mut self, folder: &Path) {
+    /// Gives each part what it needs to know of the file's place and of the top-level keys.
+    fn settle(&mut self, folder: &Path) {
+        self.folder = folder.to_owned();
         let anchor = |path: &mut PathBuf| *path = folder.join(&path);
         self.admin.socket.iter_mut().chain(&mut self.admin.token_file).for_each(anchor);
+        for pool in self.pools.values_mut().map(Arc::make_mut) {
+            pool.local_zone = self.zone.clone().filter(|_| pool.prefer_local_zone);
+        }
     }
+}
+
+/// A file's text, in whatever encoding it was saved.
+pub fn read_text(path: &Path) -> Result<String, ConfigError> {
+    read_file(path, source::decode)
 }
 
 fn read_file<T>(

@@ -2,8 +2,13 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::{BackendEntry, ConfigError, Endpoint, HealthCheck, Period, backend};
-use crate::placement::Algorithm;
+use super::{BackendEntry, ConfigError, Endpoint, HealthCheck, Name, Period, backend};
+use crate::placement::{self, Algorithm};
+
+/// Each has a table of its own.
+pub const MAX_PRIORITIES: usize = 16;
+/// With fewer, shares are uneven, and more so after a failure.
+const AMPLE_SLOTS: usize = 100;
 
 /// A set of backends, and how connections are placed on them.
 #[derive(Clone, Debug, PartialEq, Deserialize)]
@@ -19,6 +24,15 @@ pub struct PoolConfig {
     hash_seed: Option<u64>,
     /// For `maglev`: the number of slots, a prime. The default is 65537.
     table_size: Option<u32>,
+    /// No backend takes more than this multiple of its share of the open connections.
+    pub load_bound: Option<f64>,
+    /// The time over which a backend that returns or is added wins its keys.
+    pub slow_start: Option<Period>,
+    /// Within a priority, whether backends in this instance's `zone` come first.
+    pub prefer_local_zone: bool,
+    /// The instance's zone, if it is preferred.
+    #[serde(skip)]
+    pub local_zone: Option<Name>,
     /// The time allowed for one attempt to connect. The default is 2s.
     pub connect_timeout: Period,
     /// Further backends to try after a failure to connect. The default is 3.
@@ -39,6 +53,10 @@ impl Default for PoolConfig {
             hash_key: None,
             hash_seed: None,
             table_size: None,
+            load_bound: None,
+            slow_start: None,
+            prefer_local_zone: false,
+            local_zone: None,
             connect_timeout: Period::seconds(2),
             retries: 3,
             when_all_down: WhenAllDown::TryAll,
@@ -52,6 +70,12 @@ impl Default for PoolConfig {
 #[serde(rename_all = "snake_case")]
 pub enum AlgorithmName {
     Maglev,
+    Ring,
+    Rendezvous,
+    Jump,
+    MultiProbe,
+    RoundRobin,
+    LeastConnections,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -59,6 +83,7 @@ pub enum AlgorithmName {
 pub enum HashKey {
     FiveTuple,
     SourceIp,
+    SourcePrefix,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
@@ -78,8 +103,11 @@ impl PoolConfig {
         self.backends.iter().filter(|entry| !matches!(entry.endpoint, Endpoint::Address(_)))
     }
 
-    pub fn hash_key(&self) -> HashKey {
-        self.hash_key.unwrap_or(HashKey::FiveTuple)
+    /// None for the algorithms that hash nothing.
+    pub fn hash_key(&self) -> Option<HashKey> {
+        let is_hashing =
+            !matches!(self.algorithm, AlgorithmName::RoundRobin | AlgorithmName::LeastConnections);
+        is_hashing.then(|| self.hash_key.unwrap_or(HashKey::FiveTuple))
     }
 
     pub fn hash_seed(&self) -> u64 {
@@ -91,10 +119,50 @@ impl PoolConfig {
             AlgorithmName::Maglev => {
                 Algorithm::Maglev { table_size: self.table_size.unwrap_or(65537) }
             }
+            AlgorithmName::Ring => Algorithm::Ring,
+            AlgorithmName::Rendezvous => Algorithm::Rendezvous,
+            AlgorithmName::Jump => Algorithm::Jump,
+            AlgorithmName::MultiProbe => Algorithm::MultiProbe,
+            AlgorithmName::RoundRobin => Algorithm::RoundRobin,
+            AlgorithmName::LeastConnections => Algorithm::LeastConnections,
         }
     }
 
+    /// Advice, if the table is small for this many backends.
+    pub fn crowding(&self, backends: usize) -> Option<String> {
+        let Algorithm::Maglev { table_size } = self.placement() else { return None };
+        let ample = placement::next_prime((backends * AMPLE_SLOTS) as u32);
+        (table_size < ample).then(|| {
+            format!(
+                "{table_size} slots are under {AMPLE_SLOTS} for each of {backends} backends, so shares \
+                 will be uneven; set `table_size: {ample}` or more"
+            )
+        })
+    }
+
     pub(super) fn check(&self) -> Result<(), ConfigError> {
+        let refuse = |key, message: &str| Err(ConfigError::new(message).under(key));
+        for (key, is_set) in
+            [("hash_key", self.hash_key.is_some()), ("hash_seed", self.hash_seed.is_some())]
+        {
+            if is_set && self.hash_key().is_none() {
+                return refuse(key, "this key needs an algorithm that hashes");
+            }
+        }
+        if self.table_size.is_some() && self.algorithm != AlgorithmName::Maglev {
+            return refuse("table_size", "this key needs `algorithm: maglev`");
+        }
+        if self.load_bound.is_some_and(|bound| bound < 1.0) {
+            return refuse("load_bound", "expected 1 or more, such as 1.25");
+        }
+        if self.prefer_local_zone && self.local_zone.is_none() {
+            return refuse("prefer_local_zone", "this key needs a top-level `zone`");
+        }
+        let priorities: std::collections::BTreeSet<u16> =
+            self.backends.iter().map(|e| e.priority).collect();
+        if priorities.len() > MAX_PRIORITIES {
+            return refuse("backends", &format!("a pool has at most {MAX_PRIORITIES} priorities"));
+        }
         if self.backends.is_empty() {
             return Err(ConfigError::new("a pool needs at least one backend").under("backends"));
         }
@@ -102,6 +170,7 @@ impl PoolConfig {
         self.health_check.check().map_err(|error| error.under("health_check"))?;
         let weights: Vec<u32> = self.backends.iter().map(|entry| entry.weight.into()).collect();
         let fits = self.placement().check(&weights);
-        fits.map_err(|error| ConfigError::new(error).under("table_size"))
+        let key = if self.algorithm == AlgorithmName::Maglev { "table_size" } else { "backends" };
+        fits.map_err(|error| ConfigError::new(error).under(key))
     }
 }

@@ -2,7 +2,7 @@
 //! backend in every later version.
 
 use std::io::Write;
-use std::net::{IpAddr, SocketAddr};
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 
 /// The longest key is an IPv6 address as text.
 const CAPACITY: usize = 46;
@@ -57,6 +57,14 @@ impl Key {
             }
         }
         key
+    }
+
+    /// The client's /24 or /64 network, as [`Key::source_ip`] of its first address.
+    pub fn source_prefix(client: IpAddr) -> Self {
+        Self::source_ip(match client.to_canonical() {
+            IpAddr::V4(ip) => Ipv4Addr::from_bits(ip.to_bits() & u32::MAX << 8).into(),
+            IpAddr::V6(ip) => Ipv6Addr::from_bits(ip.to_bits() & u128::MAX << 64).into(),
+        })
     }
 
     /// The bytes to hash.

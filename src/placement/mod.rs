@@ -16,30 +16,29 @@
 //! # Ok::<(), guideway::placement::Error>(())
 //! ```
 
+mod algorithm;
+mod circle;
+mod jump;
 mod key;
+mod least_connections;
 mod maglev;
+mod multi_probe;
+mod query;
+mod ranking;
+mod rendezvous;
+mod ring;
+mod round_robin;
 
 use std::sync::Arc;
 
-use xxhash_rust::xxh64::xxh64;
-
+pub(crate) use algorithm::next_prime;
+pub use algorithm::{Algorithm, Error};
 pub use key::Key;
+pub use query::Query;
+use round_robin::Rota;
 
 /// A member's position in the list that a placement was built from. Two bytes keep tables small.
 pub(crate) type Index = u16;
-
-const MAX_TABLE_SIZE: u32 = 5_000_011;
-
-/// How keys are mapped to members.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[non_exhaustive]
-pub enum Algorithm {
-    /// The weighted Maglev table that Envoy builds.
-    Maglev {
-        /// The number of slots: a prime, no smaller than the number of members.
-        table_size: u32,
-    },
-}
 
 /// A backend, as far as placement knows it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -50,70 +49,17 @@ pub struct Member<'a> {
     pub weight: u32,
 }
 
-/// Why a placement cannot be built.
-#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
-#[non_exhaustive]
-pub enum Error {
-    /// The table size is not prime.
-    #[error("{0} is not prime; the next prime is {next}", next = next_prime(*.0))]
-    TableNotPrime(u32),
-    /// The table size is past the limit.
-    #[error("a table has at most {MAX_TABLE_SIZE} slots")]
-    TableTooLarge,
-    /// The table has fewer slots than this number of members.
-    #[error("the table is smaller than the pool of {0} backends; aim for 100 slots a backend")]
-    TableTooSmall(usize),
-    /// There are more members than a table can name.
-    #[error("a placement has at most {} members", Index::MAX)]
-    TooManyMembers,
-}
-
-impl Algorithm {
-    /// Whether a placement of members with these weights can be built.
-    pub(crate) fn check(self, weights: &[u32]) -> Result<(), Error> {
-        if weights.len() > usize::from(Index::MAX) {
-            return Err(Error::TooManyMembers);
-        }
-        let placed = weights.iter().filter(|weight| **weight > 0).count();
-        match self {
-            Self::Maglev { table_size } if table_size > MAX_TABLE_SIZE => Err(Error::TableTooLarge),
-            Self::Maglev { table_size } if !is_prime(table_size) => {
-                Err(Error::TableNotPrime(table_size))
-            }
-            Self::Maglev { table_size } if (table_size as usize) < placed => {
-                Err(Error::TableTooSmall(placed))
-            }
-            _ => Ok(()),
-        }
-    }
-}
-
-fn is_prime(number: u32) -> bool {
-    number >= 2 && (2..=number.isqrt()).all(|divisor| !number.is_multiple_of(divisor))
-}
-
-fn next_prime(after: u32) -> u32 {
-    (after..MAX_TABLE_SIZE).find(|n| is_prime(*n)).unwrap_or(MAX_TABLE_SIZE)
-}
-
-/// One key to be placed.
-#[derive(Clone, Copy)]
-pub struct Query {
-    hash: u64,
-}
-
-impl Query {
-    /// Hashes `key`. Instances agree only if they use the same `seed`.
-    pub fn new(key: &[u8], seed: u64) -> Self {
-        Self { hash: xxh64(key, seed) }
-    }
-}
-
 /// What an algorithm builds from all the members, eligible or not.
 #[derive(Debug)]
 enum Layout {
     Empty,
     Maglev(maglev::Table),
+    Ring(ring::Ring),
+    Rendezvous(rendezvous::Rendezvous),
+    Jump,
+    MultiProbe(multi_probe::MultiProbe),
+    RoundRobin(Rota),
+    LeastConnections,
 }
 
 /// An order of preference for every key. Members are named by their position in the list given
@@ -141,6 +87,12 @@ impl Placement {
             Algorithm::Maglev { table_size } => {
                 Layout::Maglev(maglev::Table::build(&placed, table_size))
             }
+            Algorithm::Ring => Layout::Ring(ring::Ring::build(&placed)),
+            Algorithm::Rendezvous => Layout::Rendezvous(rendezvous::Rendezvous::build(&placed)),
+            Algorithm::Jump => Layout::Jump,
+            Algorithm::MultiProbe => Layout::MultiProbe(multi_probe::MultiProbe::build(&placed)),
+            Algorithm::RoundRobin => Layout::RoundRobin(Rota::build(weights.iter().copied())),
+            Algorithm::LeastConnections => Layout::LeastConnections,
         };
         Ok(Self {
             base: Arc::new(base),
@@ -160,6 +112,11 @@ impl Placement {
         let live = match &*self.base {
             _ if eligible_count == self.placed_count() => None,
             Layout::Maglev(table) => table.live(&eligible).map(Layout::Maglev),
+            Layout::RoundRobin(_) if eligible_count > 0 => {
+                let weights =
+                    self.weights.iter().zip(&eligible).map(|(w, is_in)| w * u32::from(*is_in));
+                Some(Layout::RoundRobin(Rota::build(weights)))
+            }
             _ => None,
         };
         Self {
@@ -196,7 +153,12 @@ impl Placement {
             order.push(member);
             false
         };
-        self.search(query, limit.min(self.placed_count()), |_| true, collect);
+        self.search(
+            query,
+            limit.min(self.placed_count()),
+            |member| self.weights[member] > 0,
+            collect,
+        );
         order
     }
 
@@ -206,6 +168,12 @@ impl Placement {
             Layout::Maglev(table) if self.eligible_count > 0 => Some(table.owners()),
             _ => None,
         }
+    }
+
+    /// The key's slot, if there is a table.
+    pub fn slot(&self, query: &Query) -> Option<usize> {
+        let Layout::Maglev(table) = &*self.base else { return None };
+        Some(table.slot(query.hash))
     }
 
     fn live_layout(&self) -> &Layout {
@@ -225,9 +193,19 @@ impl Placement {
         accept: impl FnMut(usize) -> bool,
     ) -> Option<usize> {
         let search = Search { members: self.weights.len(), limit, wanted, accept };
-        match &*self.base {
-            Layout::Empty => None,
-            Layout::Maglev(table) => search.along(table.order(table.slot(query.hash))),
+        match (&*self.base, &self.live) {
+            (Layout::Empty, _) => None,
+            (Layout::Maglev(table), _) => search.along(table.order(table.slot(query.hash))),
+            (Layout::Ring(ring), _) => search.along(ring.order(query)),
+            (Layout::Rendezvous(members), _) => search.along(members.order(query)),
+            (Layout::Jump, _) => search.along(jump::order(query, self.weights.len())),
+            (Layout::MultiProbe(circle), _) => search.along(circle.order(query)),
+            (_, Some(Layout::RoundRobin(rota))) | (Layout::RoundRobin(rota), _) => {
+                search.along(rota.order(query))
+            }
+            (Layout::LeastConnections, _) => {
+                search.along(least_connections::order(&self.weights, query))
+            }
         }
     }
 }

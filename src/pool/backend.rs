@@ -63,6 +63,9 @@ pub struct Spec {
     pub name: Name,
     pub address: SocketAddr,
     pub weight: u16,
+    pub priority: u16,
+    pub zone: Option<Name>,
+    pub max_connections: Option<u32>,
 }
 
 impl Spec {
@@ -73,7 +76,14 @@ impl Spec {
             Some(name) => Name::of(format_args!("{}@{address}", &**name)),
             None => Name::of(address),
         };
-        Self { name, address, weight: entry.weight }
+        Self {
+            name,
+            address,
+            weight: entry.weight,
+            priority: entry.priority,
+            zone: entry.zone.clone(),
+            max_connections: entry.max_connections.map(|count| count.0),
+        }
     }
 }
 
@@ -101,6 +111,8 @@ pub struct Condition {
     pub close_at: Option<Moment>,
     /// Set by an operator, in place of the configured weight.
     pub weight: Option<u16>,
+    /// When it last returned or was added, for slow start. None if it has served from the start.
+    pub returned_at: Option<Moment>,
 }
 
 /// A backend in its pool.
@@ -121,6 +133,7 @@ impl Seat {
             draining: false,
             close_at: None,
             weight: None,
+            returned_at: None,
         };
         Self { backend: Backend::new(spec.name.clone()), spec, condition }
     }

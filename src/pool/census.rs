@@ -1,48 +1,169 @@
-//! Who owns each key: the ground for shares and for counting what a change moves.
+//! Who owns each key: the ground for shares, for the fingerprint, and for what a change moves.
 
 use std::collections::HashMap;
+use std::net::{Ipv4Addr, SocketAddr};
 
-use super::Seat;
-use crate::config::Name;
+use xxhash_rust::xxh64::{Xxh64, xxh64};
 
-/// The owner of a slot when no backend is eligible.
-pub const NOBODY: u16 = u16::MAX;
+use super::{Client, Occasion, Snapshot};
+use crate::config::{AlgorithmName, Name};
+use crate::text::keyword;
 
+/// The owner of a key when no backend is eligible.
+const NOBODY: u16 = u16::MAX;
+const SAMPLE: usize = 1 << 16;
+
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+pub enum Basis {
+    /// Every slot of the live table.
+    Table,
+    /// A fixed series of made-up clients.
+    #[default]
+    Sample,
+    /// The algorithm has no keys. Each backend has a stretch in proportion to its weight.
+    Weights,
+}
+
+#[derive(Default)]
 pub struct Census {
+    pub basis: Basis,
+    pub(super) fingerprint: u64,
     names: Vec<Name>,
-    /// For each slot, the position of its backend among the seats.
+    /// For each key, the position of its backend among the seats.
     owners: Box<[u16]>,
-    slots: Vec<u32>,
+    keys: Vec<u32>,
+}
+
+/// Fractions of the keys.
+pub struct Movement {
+    pub moved: f64,
+    /// What must move to get from the shares before to the shares after.
+    pub minimum: f64,
+    pub sampled: bool,
 }
 
 impl Census {
-    pub(super) fn of_table(seats: &[Seat], owners: Box<[u16]>) -> Self {
-        let mut slots = vec![0; seats.len()];
-        for owner in owners.iter().filter(|owner| **owner != NOBODY) {
-            slots[usize::from(*owner)] += 1;
+    pub(super) fn take(snapshot: &Snapshot) -> Self {
+        let tier = snapshot.serving_tier();
+        match tier.and_then(|tier| Some((tier, tier.placement.table()?))) {
+            Some((tier, table)) => {
+                let owners = table.iter().map(|member| tier.seats[usize::from(*member)] as u16);
+                Self::new(snapshot, Basis::Table, owners.collect())
+            }
+            None if snapshot.config.hash_key().is_none() => Self::of_weights(snapshot),
+            None => Self::of_sample(snapshot, sample_size(snapshot)),
         }
-        Self { names: seats.iter().map(|seat| seat.spec.name.clone()).collect(), owners, slots }
     }
 
-    pub fn size(&self) -> usize {
-        self.owners.len()
+    fn of_sample(snapshot: &Snapshot, size: usize) -> Self {
+        let owners = (0..size as u64).map(|n| {
+            let bits = xxh64(&n.to_le_bytes(), 0);
+            let address = SocketAddr::from((Ipv4Addr::from_bits(bits as u32), (bits >> 32) as u16));
+            let seat =
+                snapshot.choose(&Client::new(address, address), &Occasion::AT_REST, |_, _| true);
+            seat.and_then(|seat| snapshot.position(&seat.spec.name)).map_or(NOBODY, |p| p as u16)
+        });
+        Self::new(snapshot, Basis::Sample, owners.collect())
+    }
+
+    fn of_weights(snapshot: &Snapshot) -> Self {
+        let (mut owners, mut weight_so_far) = (Vec::new(), 0);
+        if let Some(tier) = snapshot.serving_tier() {
+            let mut seats: Vec<usize> =
+                tier.seats.iter().copied().filter(|s| snapshot.eligible[*s]).collect();
+            seats.sort_by_key(|seat| &snapshot.seats[*seat].spec.name);
+            for seat in seats {
+                weight_so_far += u64::from(snapshot.seats[seat].weight());
+                owners.resize(
+                    (SAMPLE as u64 * weight_so_far / tier.eligible_weight) as usize,
+                    seat as u16,
+                );
+            }
+        }
+        owners.resize(SAMPLE, NOBODY);
+        Self::new(snapshot, Basis::Weights, owners.into())
+    }
+
+    fn new(snapshot: &Snapshot, basis: Basis, owners: Box<[u16]>) -> Self {
+        let names: Vec<Name> = snapshot.seats.iter().map(|seat| seat.spec.name.clone()).collect();
+        let identities: Vec<u64> = names.iter().map(|name| xxh64(name.as_bytes(), 0)).collect();
+        let config = &snapshot.config;
+        let mut digest = Xxh64::new(config.hash_seed());
+        digest.update(
+            format!("{} {}", keyword(config.algorithm), keyword(config.hash_key())).as_bytes(),
+        );
+        let mut keys = vec![0; names.len()];
+        for stretch in owners.chunks(1024) {
+            let mut bytes = [[0; 8]; 1024];
+            for (owner, bytes) in
+                stretch.iter().zip(&mut bytes).filter(|(owner, _)| **owner != NOBODY)
+            {
+                keys[usize::from(*owner)] += 1;
+                *bytes = identities[usize::from(*owner)].to_le_bytes();
+            }
+            digest.update(bytes[..stretch.len()].as_flattened());
+        }
+        Self { basis, fingerprint: digest.digest(), names, owners, keys }
+    }
+
+    /// For each slot or sampled key, its backend's seat, or a number past all seats.
+    pub fn owners(&self) -> &[u16] {
+        &self.owners
     }
 
     /// The fraction of the keys that the backend in this seat owns.
     pub fn share(&self, seat: usize) -> f64 {
-        f64::from(self.slots[seat]) / self.size() as f64
+        f64::from(self.keys[seat]) / self.owners.len() as f64
     }
 
-    /// How many of our slots had another owner in `before`.
-    pub fn moved_from(&self, before: &Self) -> usize {
-        let now: HashMap<&Name, u16> = self.names.iter().zip(0..).collect();
-        let renumbered: Vec<Option<u16>> =
-            before.names.iter().map(|n| now.get(n).copied()).collect();
-        let pairs = self.owners.iter().zip(before.owners.iter().cycle());
-        pairs
-            .filter(|(new, old)| {
-                *renumbered.get(usize::from(**old)).unwrap_or(&Some(NOBODY)) != Some(**new)
-            })
-            .count()
+    /// The two are of the same keys.
+    fn movement_from(&self, before: &Self) -> Movement {
+        let seats: HashMap<&Name, u16> = self.names.iter().zip(0..).collect();
+        let seat_now: Vec<Option<u16>> =
+            before.names.iter().map(|name| seats.get(name).copied()).collect();
+        let stays = |(new, old): &(&u16, &u16)| {
+            *seat_now.get(usize::from(**old)).unwrap_or(&Some(NOBODY)) == Some(**new)
+        };
+        let stayed = self.owners.iter().zip(&before.owners).filter(stays).count();
+
+        let unowned =
+            |census: &Self| census.owners.len() - census.keys.iter().sum::<u32>() as usize;
+        let kept = seat_now
+            .iter()
+            .zip(&before.keys)
+            .filter_map(|(seat, had)| Some(self.keys[usize::from((*seat)?)].min(*had)));
+        let could_stay = kept.sum::<u32>() as usize + unowned(self).min(unowned(before));
+        let fraction_but =
+            |count: usize| (self.owners.len() - count) as f64 / self.owners.len() as f64;
+        Movement {
+            moved: fraction_but(stayed),
+            minimum: fraction_but(could_stay),
+            sampled: self.basis != Basis::Table,
+        }
+    }
+}
+
+/// Rendezvous costs a hash for each backend and key, so a large pool gets a smaller sample.
+fn sample_size(snapshot: &Snapshot) -> usize {
+    match snapshot.config.algorithm {
+        _ if !snapshot.has_eligible() => SAMPLE,
+        AlgorithmName::Rendezvous => (128 * SAMPLE / snapshot.seats.len()).clamp(1024, SAMPLE),
+        _ => SAMPLE,
+    }
+}
+
+impl Snapshot {
+    /// Exact between tables of one size, sampled otherwise, and none without keys.
+    pub fn movement_from(&self, before: &Self) -> Option<Movement> {
+        let (new, old) = (self.census(), before.census());
+        let alike = new.basis == old.basis && new.owners.len() == old.owners.len();
+        if new.basis == Basis::Weights || old.basis == Basis::Weights {
+            None
+        } else if alike && (new.basis == Basis::Sample || self.hashes_as(before)) {
+            Some(new.movement_from(old))
+        } else {
+            let size = sample_size(self).min(sample_size(before));
+            Some(Census::of_sample(self, size).movement_from(&Census::of_sample(before, size)))
+        }
     }
 }

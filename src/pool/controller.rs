@@ -81,16 +81,19 @@ async fn publish(pool: &Pool, roster: &mut Roster, journal: &Journal) {
     roster.changed = false;
     let previous = pool.snapshot();
     let (next, took) = build(roster, Some(previous.clone())).await;
+    let next = Arc::new(next);
+    pool.snapshot.store(next.clone());
+    pool.published.send_replace(());
     let mut moved = 0.0;
     if !next.shares_placement_with(&previous) {
-        let slots = next.census().moved_from(previous.census());
-        moved = slots as f64 / next.census().size() as f64;
+        let size = next.census().owners().len();
+        let movement = tokio::task::spawn_blocking(move || next.movement_from(&previous));
+        moved = movement.await.ok().flatten().map_or(0.0, |movement| movement.moved);
         pool.counts.add(PoolCount::Rebuilds, 1);
-        pool.counts.add(PoolCount::SlotsMoved, slots as u64);
+        pool.counts.add(PoolCount::SlotsMoved, (moved * size as f64).round() as u64);
         pool.build_time.observe(took);
     }
-    pool.snapshot.store(Arc::new(next));
-    pool.published.send_replace(());
+
     journal.record(Some((&pool.name, moved)), &notes);
 }
 

@@ -2,6 +2,7 @@
 
 mod backend;
 mod census;
+mod choice;
 pub mod connect;
 mod controller;
 mod journal;
@@ -11,22 +12,26 @@ mod roster;
 mod saved;
 mod snapshot;
 mod sources;
+mod tier;
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use arc_swap::ArcSwap;
 use rustix::io::Errno;
 use tokio::sync::{mpsc, oneshot, watch};
 
 pub use backend::{Backend, BackendCount, Health, Probe, Seat, Spec};
+pub use census::Basis;
+pub use choice::{Client, Occasion};
 pub use controller::Event;
 pub use journal::{Entry, Journal, Note};
 pub use lease::Lease;
 pub use operator::{Operation, OperationError};
 pub use roster::Roster;
 pub use saved::{SavedCounts, SavedRoster};
-pub use snapshot::{Client, Snapshot};
+pub use snapshot::Snapshot;
 
 use crate::clock::Moment;
 use crate::config::Name;
@@ -51,6 +56,8 @@ pub struct Pool {
     published: watch::Sender<()>,
     /// Connections that hold a lease on one of its backends.
     pub open: Gauge,
+    /// Counts placements, for the algorithms that take turns.
+    turn: AtomicU64,
     pub counts: Tally<PoolCount>,
     pub connect_time: Histogram,
     pub build_time: Histogram,
@@ -67,6 +74,7 @@ impl Pool {
             events,
             published: watch::Sender::new(()),
             open: Gauge::default(),
+            turn: AtomicU64::new(0),
             counts: Tally::default(),
             connect_time: Histogram::default(),
             build_time: Histogram::default(),
@@ -114,10 +122,34 @@ impl Pool {
         snapshot: &Snapshot,
         client: &Client,
         tried: &[Name],
-        _now: Moment,
+        now: Moment,
     ) -> Option<Lease> {
-        let seat = snapshot.choose(client, |seat| !tried.contains(&seat.spec.name))?;
-        Some(Lease::new(self.clone(), seat.backend.clone(), seat.spec.address))
+        // First, so that the load bound never sees backends hold more than the pool does.
+        self.open.raise();
+        let takes_turns = snapshot.config.hash_key().is_none();
+        let turn = if takes_turns { self.turn.fetch_add(1, Relaxed) } else { 0 };
+        let occasion = Occasion { now, turn, open: &|| self.open.get() };
+        let claim = |seat: &Seat, limit| {
+            !tried.contains(&seat.spec.name) && seat.backend.active.raise_within(limit)
+        };
+        let Some(seat) = snapshot.choose(client, &occasion, claim) else {
+            self.open.lower();
+            return None;
+        };
+        Some(Lease {
+            pool: self.clone(),
+            backend: seat.backend.clone(),
+            address: seat.spec.address,
+        })
+    }
+
+    /// Calls `ask` with the occasion that a new connection would meet.
+    pub fn as_if_placing<T>(&self, ask: impl FnOnce(&Occasion) -> T) -> T {
+        ask(&Occasion {
+            now: Moment::now(),
+            turn: self.turn.load(Relaxed),
+            open: &|| self.open.get() + 1,
+        })
     }
 
     /// Notes a failure to connect that is this machine's fault and no backend's.

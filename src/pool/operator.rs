@@ -37,6 +37,9 @@ impl Roster {
         }
         let seats = self.seats.iter_mut().chain(self.retired.iter_mut().map(|(seat, _)| seat));
         for seat in seats.filter(|seat| seat.spec.name == name) {
+            if !seat.is_enabled() {
+                seat.condition.returned_at = Some(now);
+            }
             let condition = &mut seat.condition;
             self.notes.push(Note::info(match operation {
                 Operation::Drain { close_after } => {

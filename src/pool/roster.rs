@@ -10,6 +10,7 @@ use super::sources::{self, Sources};
 use super::{BackendCount, Health, Probe, Seat, Spec};
 use crate::clock::Moment;
 use crate::config::{Name, PoolConfig, ProbeKind};
+use crate::placement::Error;
 
 /// How long an ejected backend sits out when no probe can bring it back.
 const COOL_OFF: Duration = Duration::from_secs(10);
@@ -154,6 +155,16 @@ impl Roster {
         }
     }
 
+    /// For a roster that is only asked what it would do: `down` are down, the unprobed are up,
+    /// and every slow start is over.
+    pub fn suppose(&mut self, down: &[Name]) {
+        for Seat { spec, condition, .. } in &mut self.seats {
+            let is_down = condition.health == Health::Down || down.contains(&spec.name);
+            condition.health = if is_down { Health::Down } else { Health::Up };
+            condition.returned_at = None;
+        }
+    }
+
     /// Does what the passing of time calls for.
     pub fn tick(&mut self, now: Moment) {
         self.next_tick = Moment::NEVER;
@@ -182,6 +193,16 @@ impl Roster {
 
     /// Brings the seats into line with the configuration and the sources. State follows the name.
     pub(super) fn reseat(&mut self, now: Moment) {
+        // Operators' weights that a new algorithm cannot honour give way to the configured ones.
+        let chosen: Vec<u32> =
+            self.every_seat().filter_map(|s| s.condition.weight).map(u32::from).collect();
+        if matches!(
+            self.config.placement().check(&chosen),
+            Err(Error::TooMuchWeight(_) | Error::Unweighted)
+        ) {
+            let seats = self.seats.iter_mut().chain(self.retired.iter_mut().map(|(seat, _)| seat));
+            seats.for_each(|seat| seat.condition.weight = None);
+        }
         let overridden = |name: &Name| self.seat(name).and_then(|seat| seat.condition.weight);
         let (specs, left_out) = sources::merge(&self.config, &self.sources, overridden);
         if left_out > 0 {
@@ -197,7 +218,14 @@ impl Roster {
                 self.notes.push(Note::info(format!("{} is added", spec.name)));
             }
             self.seats.push(match former.remove(&spec.name) {
-                Some((seat, _)) => Seat { spec, ..seat },
+                Some((old, _)) => {
+                    let had_keys = old.is_enabled() && self.positions.contains_key(&spec.name);
+                    let mut seat = Seat { spec, ..old };
+                    if !had_keys && !self.positions.is_empty() {
+                        seat.condition.returned_at = Some(now);
+                    }
+                    seat
+                }
                 None => Seat::new(spec, now),
             });
         }
@@ -224,6 +252,9 @@ impl Roster {
             None => self.notes.push(Note::info(format!("{} is up", backend.name))),
         }
         backend.failures_in_row.store(0, Relaxed);
+        if cause.is_none() && (self.ready || !is_first) {
+            condition.returned_at = Some(now);
+        }
         condition.health = if cause.is_some() { Health::Down } else { Health::Up };
         (condition.since, condition.cause, condition.streak) = (now, cause, 0);
         self.changed = true;

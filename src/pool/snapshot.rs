@@ -1,31 +1,20 @@
 //! A pool at one instant: its backends, who is eligible, and the table. Never a mixture.
 
-use std::net::SocketAddr;
 use std::sync::Arc;
 
 use super::census::Census;
-use super::{Health, Roster, Seat};
-use crate::config::{HashKey, Name, WhenAllDown};
-use crate::placement::{Key, Member, Placement, Query};
-
-/// What a connection's key is made from.
-#[derive(Clone, Debug)]
-pub struct Client {
-    pub address: SocketAddr,
-    /// The address that it connected to.
-    pub destination: SocketAddr,
-}
-
-impl Client {
-    pub fn new(address: SocketAddr, destination: SocketAddr) -> Self {
-        Self { address, destination }
-    }
-}
+use super::tier::{self, Tier};
+use super::{Health, Roster};
+use crate::clock::Moment;
+use crate::config::WhenAllDown;
 
 pub struct Snapshot {
     roster: Roster,
-    eligible: Vec<bool>,
-    placement: Arc<Placement>,
+    /// By seat.
+    pub(super) eligible: Vec<bool>,
+    pub(super) tiers: Vec<Tier>,
+    /// When the last slow start ends.
+    pub(super) warm_at: Moment,
     census: Arc<Census>,
 }
 
@@ -41,57 +30,54 @@ impl Snapshot {
     /// Reuses whatever of `previous` still holds.
     pub fn build(roster: Roster, previous: Option<&Self>) -> Self {
         let eligible = eligibility(&roster);
-        let members = members(&roster);
-        let algorithm = roster.config.placement();
-        let same_base = previous
-            .filter(|old| old.config.placement() == algorithm && self::members(old) == members);
-        if let Some(old) = same_base.filter(|old| old.eligible == eligible) {
-            return Self {
-                roster,
-                eligible,
-                placement: old.placement.clone(),
-                census: old.census.clone(),
-            };
-        }
-        let placement = match same_base {
-            Some(old) => old.placement.with_eligible(|seat| eligible[seat]),
-            None => Placement::new(algorithm, &members)
-                .expect("a roster seats no more than its placement holds")
-                .with_eligible(|seat| eligible[seat]),
+        let reusable = previous.map(|old| (&old.roster, &old.tiers[..], &old.eligible[..]));
+        let tiers = tier::build(&roster, &eligible, reusable);
+        let latest = roster.seats.iter().filter_map(|seat| seat.condition.returned_at).max();
+        let warm_at = latest
+            .zip(roster.config.slow_start)
+            .map_or(Moment::default(), |(at, span)| at + span.0);
+        let mut snapshot = Self { roster, eligible, tiers, warm_at, census: Arc::default() };
+        snapshot.census = match previous.filter(|old| old.places_as(&snapshot)) {
+            Some(old) => old.census.clone(),
+            None => Arc::new(Census::take(&snapshot)),
         };
-        let census = Census::of_table(
-            &roster.seats,
-            placement.table().unwrap_or(&[super::census::NOBODY]).into(),
-        );
-        Self { roster, eligible, placement: Arc::new(placement), census: Arc::new(census) }
+        snapshot
     }
 
-    /// The client's best eligible backend that `accept` takes.
-    pub fn choose(&self, client: &Client, mut accept: impl FnMut(&Seat) -> bool) -> Option<&Seat> {
-        let key = match self.config.hash_key() {
-            HashKey::FiveTuple => Key::five_tuple(client.address, client.destination),
-            HashKey::SourceIp => Key::source_ip(client.address.ip()),
-        };
-        let query = Query::new(key.as_bytes(), self.config.hash_seed());
-        self.placement.find(&query, |seat| accept(&self.seats[seat])).map(|seat| &self.seats[seat])
-    }
-
-    /// Whether a client that is on `backend` would now be placed on another.
-    pub fn is_misplaced(&self, client: &Client, backend: &Name) -> bool {
-        self.choose(client, |_| true).is_some_and(|seat| seat.spec.name != *backend)
+    pub fn has_eligible(&self) -> bool {
+        self.serving_tier().is_some()
     }
 
     pub fn census(&self) -> &Census {
         &self.census
     }
 
+    /// The same on instances that place alike.
+    pub fn fingerprint(&self) -> String {
+        format!("{:016x}", self.census.fingerprint)
+    }
+
+    /// The tier that gets every key while it has room.
+    pub(super) fn serving_tier(&self) -> Option<&Tier> {
+        self.tiers.iter().find(|tier| tier.eligible_weight > 0)
+    }
+
     pub(super) fn shares_placement_with(&self, other: &Self) -> bool {
         Arc::ptr_eq(&self.census, &other.census)
     }
-}
 
-fn members(roster: &Roster) -> Vec<Member<'_>> {
-    roster.seats.iter().map(|s| Member { name: &s.spec.name, weight: s.weight().into() }).collect()
+    pub(super) fn hashes_as(&self, other: &Self) -> bool {
+        let (ours, theirs) = (&self.config, &other.config);
+        (ours.hash_key(), ours.hash_seed()) == (theirs.hash_key(), theirs.hash_seed())
+    }
+
+    fn places_as(&self, other: &Self) -> bool {
+        let same =
+            |(a, b): (&Tier, &Tier)| Arc::ptr_eq(&a.placement, &b.placement) && a.seats == b.seats;
+        self.hashes_as(other)
+            && self.tiers.len() == other.tiers.len()
+            && self.tiers.iter().zip(&other.tiers).all(same)
+    }
 }
 
 /// A backend that is not yet probed is trusted at the start, and later only if nobody is up.

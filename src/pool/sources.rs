@@ -7,6 +7,7 @@ use serde::{Deserialize, Serialize};
 use super::Spec;
 use crate::clock::Moment;
 use crate::config::{Endpoint, MAX_BACKENDS, Name, PoolConfig};
+use crate::placement::Error;
 
 /// What is known of an entry that has to be looked up.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
@@ -41,8 +42,18 @@ pub fn merge(
     let mut names = HashSet::new();
     specs.retain(|spec| names.insert(spec.name.clone()));
     let found = specs.len();
-    let weights: Vec<u32> =
-        specs.iter().map(|spec| overridden(&spec.name).unwrap_or(spec.weight).into()).collect();
+    let weights_of = |specs: &[Spec]| -> Vec<u32> {
+        specs.iter().map(|spec| overridden(&spec.name).unwrap_or(spec.weight).into()).collect()
+    };
+    // Discovered weights, such as those of SRV records, may be more than the algorithm takes.
+    while matches!(
+        config.placement().check(&weights_of(&specs)),
+        Err(Error::TooMuchWeight(_) | Error::Unweighted)
+    ) && specs.iter().any(|spec| spec.weight > 1)
+    {
+        specs.iter_mut().for_each(|spec| spec.weight = spec.weight.div_ceil(2));
+    }
+    let weights = weights_of(&specs);
     let fits = |count: &usize| config.placement().check(&weights[..*count]).is_ok();
     let counts: Vec<usize> = (1..=found.min(MAX_BACKENDS)).collect();
     specs.truncate(counts.partition_point(fits));

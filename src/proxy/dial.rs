@@ -69,7 +69,10 @@ impl Dial {
     ) -> Result<Link, Ending> {
         let snapshot = self.pool.snapshot();
         while self.tried.len() <= snapshot.config.retries.into() {
-            let lease = self.pool.place(&snapshot, client, &self.tried, kit.now).ok_or(ending)?;
+            let Some(lease) = self.pool.place(&snapshot, client, &self.tried, kit.now) else {
+                let all_full = self.tried.is_empty() && snapshot.has_eligible();
+                return Err(if all_full { Ending::BackendsFull } else { ending });
+            };
             if !self.tried.is_empty() {
                 self.pool.counts.add(PoolCount::Retries, 1);
             }

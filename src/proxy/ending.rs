@@ -6,6 +6,7 @@ labels! {
     /// Those up to `LocalShortage` are rejections: the client never reached a backend.
     Ending {
         NoBackend = "no_backend",
+        BackendsFull = "backends_full",
         ConnectFailed = "connect_failed",
         LocalShortage = "local_shortage",
         ClientClosed = "client_closed",

@@ -38,6 +38,9 @@ fn a_wrong_setting_is_refused_with_its_file_line_and_cause() {
         ("table_size: 65536", "65536 is not prime; the next prime is 65537"),
         ("table_size: 2", "smaller than the pool"),
         ("table_size: 5000077", "at most 5000011 slots"),
+        ("algorithm: ketama", "expected one of maglev, ring"),
+        ("load_bound: 0.9", "expected 1 or more"),
+        ("prefer_local_zone: true", "needs a top-level `zone`"),
         ("health_check: {path: /up}", "health_check.path: this key needs `type: http`"),
         ("health_check: {type: send_expect}", "needs the text to expect"),
         ("health_check: {type: http, host: \"a\\r\\nX: y\"}", "expected a host name"),
@@ -62,6 +65,10 @@ fn a_wrong_file_is_refused_by_name() {
         (good.replace("8080", "9900"), "overlaps the address of the admin port"),
         (good.replace("  web:\n", "\tweb:\n"), "not tabs"),
         (good.replace("pools:", "  more: {address: ':8080', pool: web}\n  also: {address: '0.0.0.0:8080', pool: web}\npools:"), "overlaps"),
+        (with_pool("algorithm: ring\n    table_size: 7"), "needs `algorithm: maglev`"),
+        (with_pool("algorithm: round_robin\n    hash_key: source_ip"), "needs an algorithm that hashes"),
+        (with_backends("{address: 127.0.0.1:1, weight: 2}") + "    algorithm: jump", "cannot honour a weight"),
+        (with_backends("{address: 127.0.0.1:1, weight: 60000}") + "    algorithm: ring", "at most 50000"),
         (with_backends(""), "at least one backend"),
         (with_backends("127.0.0.1"), "backends[0]: `127.0.0.1` has no port"),
         (with_backends("127.0.0.300:80"), "neither an IP address nor a host name"),
@@ -71,6 +78,14 @@ fn a_wrong_file_is_refused_by_name() {
         check(text).fails_with(cause);
     }
     guideway("check -c /nonexistent.yaml").fails_with("/nonexistent.yaml: cannot read the file");
+}
+
+#[test]
+fn a_small_table_gets_a_warning() {
+    let outcome = check(with_pool("table_size: 293"));
+    assert_contains(&outcome.err, "under 100 for each of 3 backends");
+    outcome.ok();
+    assert_eq!(check(with_pool("table_size: 307")).err, "");
 }
 
 #[test]

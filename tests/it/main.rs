@@ -3,9 +3,11 @@
 //! Those that need a real peer, root or a browser are ignored; `.ci/run` runs them.
 
 mod admin;
+mod balance;
 mod config;
 mod demo;
 mod failover;
+mod foresight;
 mod health;
 mod operator;
 mod peers;

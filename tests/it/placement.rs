@@ -26,6 +26,50 @@ fn maglev_tables_are_those_of_envoy() {
 }
 
 #[test]
+fn jump_gives_the_published_values() {
+    let placement = build(Algorithm::Jump, &[1; 100]);
+    assert_eq!(
+        [0, 1, 2, 3, 4].map(|key| placement.order(&Query::of_hash(key), 1)[0]),
+        [0, 55, 62, 8, 45]
+    );
+}
+
+#[test]
+fn a_key_keeps_its_order_of_preference_in_every_release() {
+    let mut orders = Vec::new();
+    for (algorithm, weights) in [
+        (maglev(65537), [1, 2, 3, 1, 1]),
+        (Algorithm::Ring, [1, 2, 3, 1, 1]),
+        (Algorithm::Rendezvous, [1, 2, 3, 1, 1]),
+        (Algorithm::Rendezvous, [1; 5]),
+        (Algorithm::Jump, [1; 5]),
+        (Algorithm::MultiProbe, [1, 2, 3, 1, 1]),
+    ] {
+        let placement = build(algorithm, &weights);
+        let queries = [("127.0.0.1", 0), ("127.0.0.2", 0), ("::1", 0), ("127.0.0.1", 9)];
+        let digits = |(key, seed): (&str, u64)| {
+            placement
+                .order(&Query::new(key.as_bytes(), seed), 5)
+                .iter()
+                .map(usize::to_string)
+                .collect::<String>()
+        };
+        orders.push(queries.map(digits).join(" "));
+    }
+    assert_eq!(
+        orders,
+        [
+            "21043 34012 10423 10243",
+            "24130 21034 12403 40213",
+            "21403 21043 01243 24103",
+            "42103 12043 01432 24103",
+            "14302 31240 24310 21340",
+            "02143 21340 42103 02134"
+        ]
+    );
+}
+
+#[test]
 fn keys_are_the_documented_bytes() {
     let five_tuple =
         |client: &str, to: &str| Key::five_tuple(client.parse().unwrap(), to.parse().unwrap());
@@ -42,6 +86,8 @@ fn keys_are_the_documented_bytes() {
     assert_eq!(source_ip("127.0.10.255").as_bytes(), b"127.0.10.255");
     assert_eq!(source_ip("::ffff:127.0.0.1").as_bytes(), b"127.0.0.1");
     assert_eq!(source_ip("0:0::0001").as_bytes(), b"::1");
+    assert_eq!(Key::source_prefix("127.1.2.3".parse().unwrap()).as_bytes(), b"127.1.2.0");
+    assert_eq!(Key::source_prefix("1:2:3:4:5::6".parse().unwrap()).as_bytes(), b"1:2:3:4::");
 }
 
 #[test]
@@ -76,13 +122,18 @@ proptest! {
     fn any_failures_send_each_key_to_its_first_survivor(
         members in prop::collection::vec((1..50_u32, 0..100_u8), 1..40),
         mortality in 0..100_u8,
+        algorithm in prop::sample::select(vec![maglev(4099), maglev(251), Algorithm::Ring, Algorithm::Rendezvous, Algorithm::Jump, Algorithm::MultiProbe]),
     ) {
-        let (weights, luck): (Vec<u32>, Vec<u8>) = members.into_iter().unzip();
+        let (mut weights, luck): (Vec<u32>, Vec<u8>) = members.into_iter().unzip();
+        if algorithm == Algorithm::Jump {
+            weights.fill(1);
+        }
         let is_up = |member: usize| luck[member] >= mortality;
-        let whole = build(maglev(4099), &weights);
+        let whole = build(algorithm, &weights);
         let live = whole.with_eligible(is_up);
         for key in 0..300_u32 {
-            let query = Query::new(key.to_string().as_bytes(), 0);
+            let key = key.to_string();
+            let query = Query::new(key.as_bytes(), 0);
             let survivor = whole.order(&query, weights.len()).into_iter().find(|member| is_up(*member));
             prop_assert_eq!(live.find(&query, |_| true), survivor);
             prop_assert_eq!(whole.find(&query, is_up), survivor);

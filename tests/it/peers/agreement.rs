@@ -28,3 +28,18 @@ fn envoy_sends_every_client_to_the_same_backend() {
     let _envoy = Peer::envoy(address, &weighted(&backends));
     assert_eq!(survey(CLIENTS, address), our_choices(&backends, ""));
 }
+
+#[test]
+#[ignore = "needs nginx with its stream module"]
+fn nginx_sends_every_client_to_the_same_backend_as_the_ring() {
+    let (mut backends, address) = (Backend::greeters(6), fresh_address());
+    backends.push(Backend::greeter_at("[::1]:0".parse().unwrap()));
+    let servers: String =
+        weighted(&backends).iter().map(|(a, w)| format!("server {a} weight={w};")).collect();
+    let upstream = format!("upstream pool {{ hash $remote_addr consistent; {servers} }}");
+    let _nginx = Peer::nginx(
+        &format!("stream {{ {upstream} server {{ listen {address}; proxy_pass pool; }} }}"),
+        address,
+    );
+    assert_eq!(survey(CLIENTS, address), our_choices(&backends, "algorithm: ring"));
+}

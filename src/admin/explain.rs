@@ -1,0 +1,126 @@
+//! Where a client goes, and why: live, or from a file.
+
+use std::net::{IpAddr, SocketAddr};
+
+use super::Topology;
+use super::reports::{Explanation, Skipped};
+use crate::config::{ClientPattern, Config, HashKey, ListenerConfig, Name};
+use crate::placement::Key;
+use crate::pool::{Client, Occasion, Snapshot};
+use crate::text;
+
+const CANDIDATES: usize = 10;
+
+pub struct Question {
+    pub client: ClientPattern,
+    /// May be left out where there is only one.
+    pub listener: Option<String>,
+    /// The address that the client connects to, if it is not the listener's own.
+    pub destination: Option<IpAddr>,
+}
+
+/// An explanation as far as the listener's settings take it.
+pub struct Inquiry<'a> {
+    question: &'a Question,
+    destination: SocketAddr,
+    pub report: Explanation,
+}
+
+pub fn live(topology: &Topology, question: &Question) -> Result<Explanation, String> {
+    let mut inquiry = Inquiry::begin(&topology.config, question)?;
+    if let Some(route) = topology.routes.get(&inquiry.report.listener) {
+        inquiry.destination.set_port(route.address.port());
+    }
+    if let Some(pool) = inquiry.report.pool.as_ref().and_then(|name| topology.pools.get(name)) {
+        pool.as_if_placing(|occasion| inquiry.place(&pool.snapshot(), occasion));
+    }
+    Ok(inquiry.report)
+}
+
+impl<'a> Inquiry<'a> {
+    pub fn begin(config: &Config, question: &'a Question) -> Result<Self, String> {
+        let (name, listener) = choose_listener(config, question.listener.as_deref())?;
+        let mut destination = listener.address.0;
+        destination.set_ip(question.destination.map_or(destination.ip(), |ip| ip.to_canonical()));
+        let report = Explanation {
+            listener: name.clone(),
+            pool: listener.pool.clone(),
+            algorithm: None,
+            hash_key: None,
+            key: None,
+            slot: None,
+            backend: None,
+            candidates: Vec::new(),
+            skipped: Vec::new(),
+            note: None,
+        };
+        Ok(Self { question, destination, report })
+    }
+
+    /// Completes it with what the pool would do.
+    pub fn place(&mut self, snapshot: &Snapshot, occasion: &Occasion) {
+        let (report, ClientPattern { ip, port }) = (&mut self.report, self.question.client);
+        (report.algorithm, report.hash_key) =
+            (Some(snapshot.config.algorithm), snapshot.config.hash_key());
+        let client = Client::new(SocketAddr::new(ip, port.unwrap_or(0)), self.destination);
+        let as_text = |key: Key| Some(String::from_utf8_lossy(key.as_bytes()).into_owned());
+        match report.hash_key {
+            Some(HashKey::FiveTuple) if port.is_none() => {
+                let advice = "with `five_tuple` the client's port decides, and it changes with each \
+                              connection; give a port, or use `hash_key: source_ip` to keep a client on one backend";
+                return report.note = Some(advice.to_owned());
+            }
+            Some(HashKey::FiveTuple) if self.destination.ip().is_unspecified() => {
+                let advice = "with `five_tuple` the address that the client connects to counts too, \
+                              and this listener has many; name one with --destination";
+                return report.note = Some(advice.to_owned());
+            }
+            Some(HashKey::FiveTuple) => {
+                report.key = Some(format!("{} to {}", client.address, client.destination))
+            }
+            Some(HashKey::SourceIp) => report.key = as_text(Key::source_ip(ip)),
+            Some(HashKey::SourcePrefix) => report.key = as_text(Key::source_prefix(ip)),
+            None => {
+                report.note = Some(
+                    "this algorithm ignores the client; shown is where the next connection goes"
+                        .to_owned(),
+                )
+            }
+        }
+        let account = snapshot.account_for(&client, occasion, CANDIDATES);
+        let skipped = account
+            .skipped
+            .into_iter()
+            .map(|(backend, reason)| Skipped { backend, reason: reason.to_owned() });
+        (report.slot, report.skipped) = (account.slot, skipped.collect());
+        (report.backend, report.candidates) =
+            (account.candidates.first().cloned(), account.candidates);
+        if report.backend.is_none() {
+            report.note = Some("no backend can take it, so it would be refused".to_owned());
+        }
+    }
+}
+
+fn choose_listener<'a>(
+    config: &'a Config,
+    wanted: Option<&str>,
+) -> Result<(&'a Name, &'a ListenerConfig), String> {
+    let known = || config.listeners.keys().map(|name| &**name);
+    let found = match wanted {
+        Some(name) => config
+            .listeners
+            .get_key_value(name)
+            .ok_or_else(|| text::unknown("listener", name, known())),
+        None => {
+            config.listeners.first_key_value().filter(|_| config.listeners.len() == 1).ok_or_else(
+                || {
+                    format!(
+                        "there are several listeners; name one with --listener: {}",
+                        known().collect::<Vec<_>>().join(", ")
+                    )
+                },
+            )
+        }
+    };
+    found.map(|(name, listener)| (name, &**listener))
+}

@@ -1,0 +1,157 @@
+//! What a new file, or some backends going down, would move: live, or between files.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use super::refusal::Refusal;
+use super::reports::{Plan, PoolPlan, Shares};
+use super::{Instance, commands};
+use crate::clock::Moment;
+use crate::config::{Config, Name};
+use crate::pool::{Basis, Roster, Snapshot};
+use crate::{discovery, text};
+
+pub type Snapshots = BTreeMap<Name, Arc<Snapshot>>;
+
+pub async fn live(
+    instance: &Instance,
+    file: Option<String>,
+    down: &[String],
+) -> Result<Plan, Refusal> {
+    let topology = instance.topology.load_full();
+    let config = match file {
+        Some(text) => {
+            let folder = topology.config.folder.clone();
+            let parsed =
+                tokio::task::spawn_blocking(move || Config::parse(text.as_bytes(), &folder)).await;
+            Arc::new(
+                parsed
+                    .map_err(Refusal::failed)?
+                    .map_err(|error| Refusal::failed(format!("the new file: {error}")))?,
+            )
+        }
+        None if down.is_empty() => {
+            return Err(Refusal::bad_request("give `config`, `down` or both"));
+        }
+        None => topology.config.clone(),
+    };
+    let before =
+        topology.configured_pools().map(|pool| (pool.name.clone(), pool.snapshot())).collect();
+    let after = foresee(&config, &before, down).await.map_err(Refusal::not_found)?;
+    let mut plan = compare((topology.config.clone(), before), (config, after.clone())).await;
+
+    for (name, pool_plan) in &mut plan.pools {
+        let open = topology.pools.get(name).map_or(0, |pool| pool.open.get());
+        let if_all_stay = if after.contains_key(name) { 0 } else { open as usize };
+        (pool_plan.connections, pool_plan.misplaced) =
+            (Some(open), pool_plan.moved.map(|_| if_all_stay));
+    }
+    let count = |summary: crate::proxy::Summary| {
+        let Some((name, _)) = &summary.place else { return };
+        if let (Some(pool), Some(snapshot)) = (topology.pools.get(name), after.get(name))
+            && let Some(misplaced) =
+                plan.pools.get_mut(name).and_then(|plan| plan.misplaced.as_mut())
+        {
+            *misplaced += usize::from(commands::is_misplaced(&summary, pool, snapshot));
+        }
+    };
+    instance.workers.inspect(count).await;
+    Ok(plan)
+}
+
+/// The pools of `config` once they have settled, starting from the state in `present`.
+pub async fn foresee(
+    config: &Config,
+    present: &Snapshots,
+    down: &[String],
+) -> Result<Snapshots, String> {
+    let mut rosters = BTreeMap::new();
+    for (name, settings) in &config.pools {
+        let (settings, now) = (settings.clone(), Moment::now());
+        let mut roster = match present.get(name) {
+            Some(snapshot) => Roster::clone(snapshot),
+            None => Roster::new(settings.clone(), now),
+        };
+        roster.configure(settings, now);
+        discovery::complete(&mut roster).await;
+        rosters.insert(name.clone(), roster);
+    }
+    if let Some(stray) = down.iter().find(|name| rosters.values().all(|r| r.lookup(name).is_err()))
+    {
+        let known = rosters.values().flat_map(|roster| &roster.seats).map(|seat| &*seat.spec.name);
+        return Err(text::unknown("backend", stray, known));
+    }
+    let down = down.to_owned();
+    let build = move || {
+        let settle = |(name, mut roster): (Name, Roster)| {
+            let down =
+                down.iter().filter_map(|name| Some(roster.lookup(name).ok()?.spec.name.clone()));
+            roster.suppose(&down.collect::<Vec<_>>());
+            (name, Arc::new(Snapshot::build(roster, None)))
+        };
+        rosters.into_iter().map(settle).collect()
+    };
+    tokio::task::spawn_blocking(build).await.map_err(|error| error.to_string())
+}
+
+pub async fn compare(before: (Arc<Config>, Snapshots), after: (Arc<Config>, Snapshots)) -> Plan {
+    let work = move || {
+        let ((old_config, old), (new_config, new)) = (before, after);
+        let mut plan = Plan { pools: BTreeMap::new(), notes: Vec::new() };
+        for name in old.keys().chain(new.keys().filter(|name| !old.contains_key(*name))) {
+            plan.pools.insert(name.clone(), of_pool(old.get(name), new.get(name)));
+            let failing = new
+                .get(name)
+                .into_iter()
+                .flat_map(|s| &s.sources)
+                .filter(|(_, s)| s.error.is_some());
+            plan.notes.extend(
+                failing.map(|(source, _)| format!("pool {name}: {source} cannot be looked up now")),
+            );
+        }
+        for (name, was) in &old_config.listeners {
+            let change = match new_config.listeners.get(name) {
+                None => "is removed",
+                Some(now) if !now.pools().eq(was.pools()) => "goes to other pools",
+                Some(now) if now.address != was.address => {
+                    "has another address, which changes every five_tuple key"
+                }
+                Some(_) => continue,
+            };
+            plan.notes.push(format!("listener {name} {change}; the figures do not count that"));
+        }
+        plan
+    };
+    tokio::task::spawn_blocking(work).await.expect("comparing cannot fail")
+}
+
+fn of_pool(before: Option<&Arc<Snapshot>>, after: Option<&Arc<Snapshot>>) -> PoolPlan {
+    let mut backends = BTreeMap::<Name, Shares>::new();
+    let shares = |snapshot: Option<&Arc<Snapshot>>| -> Vec<(Name, f64)> {
+        let of = |s: &Arc<Snapshot>| {
+            s.seats
+                .iter()
+                .zip(0..)
+                .map(|(seat, n)| (seat.spec.name.clone(), s.census().share(n)))
+                .collect()
+        };
+        snapshot.map(of).unwrap_or_default()
+    };
+    shares(before)
+        .into_iter()
+        .for_each(|(name, share)| backends.entry(name).or_default().before = share);
+    shares(after)
+        .into_iter()
+        .for_each(|(name, share)| backends.entry(name).or_default().after = share);
+    let mut sampled = before.into_iter().chain(after).any(|s| s.census().basis == Basis::Sample);
+    let (moved, minimum) = match (before, after) {
+        (Some(before), Some(after)) => {
+            let movement = after.movement_from(before);
+            sampled |= movement.as_ref().is_some_and(|movement| movement.sampled);
+            movement.map(|movement| (movement.moved, movement.minimum)).unzip()
+        }
+        (Some(_), None) => (Some(1.0), Some(1.0)),
+        (None, _) => (Some(0.0), Some(0.0)),
+    };
+    PoolPlan { moved, minimum, sampled, connections: None, misplaced: None, backends }
+}

@@ -1,0 +1,69 @@
+//! Aligned tables and human units.
+
+use std::io::IsTerminal;
+
+use crate::text::printable;
+
+pub struct Table {
+    /// A heading that starts with `>` has its column aligned to the right.
+    headings: &'static [&'static str],
+    rows: Vec<(Tint, Vec<String>)>,
+}
+
+/// Only ever in addition to words, and only on a terminal.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Tint {
+    Plain,
+    Heading,
+    Notice,
+    Alarm,
+}
+
+impl Tint {
+    pub fn paint(self, text: &str) -> String {
+        let is_set = |name| std::env::var_os(name).filter(|value| !value.is_empty());
+        let in_colour = std::io::stdout().is_terminal()
+            && is_set("NO_COLOR").is_none()
+            && is_set("TERM").is_none_or(|term| term != "dumb");
+        match self {
+            Self::Heading if in_colour => format!("\x1b[1m{text}\x1b[0m"),
+            Self::Notice if in_colour => format!("\x1b[33m{text}\x1b[0m"),
+            Self::Alarm if in_colour => format!("\x1b[31m{text}\x1b[0m"),
+            _ => text.to_owned(),
+        }
+    }
+}
+
+impl Table {
+    pub fn new(headings: &'static [&'static str]) -> Self {
+        let cells = headings.iter().map(|heading| heading.trim_start_matches('>').to_owned());
+        Self { headings, rows: vec![(Tint::Heading, cells.collect())] }
+    }
+
+    pub fn row(&mut self, tint: Tint, cells: &[&dyn std::fmt::Display]) {
+        self.rows.push((
+            tint,
+            cells.iter().map(|cell| printable(&cell.to_string()).into_owned()).collect(),
+        ));
+    }
+
+    pub fn render(&self) -> String {
+        use unicode_width::UnicodeWidthStr;
+        let width_of =
+            |column: usize| self.rows.iter().map(|(_, cells)| cells[column].width()).max();
+        let widths: Vec<usize> = (0..self.headings.len()).filter_map(width_of).collect();
+        let lines = self.rows.iter().map(|(tint, cells)| {
+            let padded =
+                cells.iter().zip(&widths).zip(self.headings).map(|((cell, width), heading)| {
+                    let padding = " ".repeat(width - cell.width());
+                    if heading.starts_with('>') { padding + cell } else { cell.clone() + &padding }
+                });
+            tint.paint(padded.collect::<Vec<_>>().join("  ").trim_end())
+        });
+        lines.collect::<Vec<_>>().join("\n")
+    }
+}
+
+pub fn percent(fraction: f64) -> String {
+    format!("{:.2}%", 100.0 * fraction)
+}
