@@ -16,6 +16,7 @@ mod server;
 mod sys;
 mod tally;
 mod text;
+mod wire;
 
 /// Runs the `guideway` command line with this process's arguments.
 pub fn main() -> std::process::ExitCode {

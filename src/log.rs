@@ -14,6 +14,8 @@ use crate::clock::Moment;
 use crate::config::{LogConfig, LogFormat, LogLevel};
 use crate::text::printable;
 
+/// The target of the access log's lines.
+pub const ACCESS: &str = "guideway::access";
 /// Lines past this backlog are dropped and counted.
 const MAX_BACKLOG_BYTES: usize = 2 << 20;
 /// The writer's rest after each write, so that a busy log costs few wake-ups.
@@ -31,7 +33,7 @@ pub static DROPPED_LINES: AtomicU64 = AtomicU64::new(0);
 
 pub fn start(config: LogConfig) -> std::io::Result<()> {
     std::thread::Builder::new().name("log".into()).spawn(write_forever)?;
-    let (filter, handle) = reload::Layer::new(filter(config.level));
+    let (filter, handle) = reload::Layer::new(filter(config));
     let lines = tracing_subscriber::fmt::layer().with_target(false).with_writer(|| Line);
     let lines = match config.format {
         LogFormat::Text => lines.boxed(),
@@ -42,12 +44,13 @@ pub fn start(config: LogConfig) -> std::io::Result<()> {
     Ok(())
 }
 
-pub fn set_level(level: LogLevel) {
-    _ = FILTER.get().map(|handle| handle.reload(filter(level)));
+/// The format stays as it was at the start.
+pub fn reconfigure(config: LogConfig) {
+    _ = FILTER.get().map(|handle| handle.reload(filter(config)));
 }
 
-fn filter(level: LogLevel) -> Targets {
-    let level = match level {
+fn filter(config: LogConfig) -> Targets {
+    let level = match config.level {
         LogLevel::Error => LevelFilter::ERROR,
         LogLevel::Warn => LevelFilter::WARN,
         LogLevel::Info => LevelFilter::INFO,
@@ -55,13 +58,14 @@ fn filter(level: LogLevel) -> Targets {
         LogLevel::Trace => LevelFilter::TRACE,
     };
     let chosen = std::env::var("RUST_LOG").ok().filter(|text| !text.trim().is_empty());
-    chosen.and_then(|text| text.parse().ok()).unwrap_or_else(|| {
+    let targets = chosen.and_then(|text| text.parse().ok()).unwrap_or_else(|| {
         Targets::new().with_target("guideway", level).with_default(LevelFilter::ERROR)
-    })
+    });
+    targets.with_target(ACCESS, if config.access { LevelFilter::INFO } else { LevelFilter::OFF })
 }
 
 /// Queues one line, with its control characters spelt out. Never waits for the reader.
-pub fn write_line(line: &str) {
+fn write_line(line: &str) {
     let line = printable(line);
     let mut backlog = backlog();
     if backlog.text.len() + line.len() > MAX_BACKLOG_BYTES {

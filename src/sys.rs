@@ -12,6 +12,17 @@ pub fn unacknowledged(socket: impl AsFd) -> usize {
     bytes as usize
 }
 
+/// Puts off the choice of a source port from `bind` to `connect`, where one port can serve for
+/// many backends. Without it, ports are only less well used.
+pub fn bind_address_no_port(socket: impl AsFd) {
+    let (descriptor, on): (_, libc::c_int) = (socket.as_fd().as_raw_fd(), 1);
+    let (value, length) = ((&raw const on).cast(), size_of_val(&on) as libc::socklen_t);
+    // SAFETY: the descriptor is open, and the pointer and the length are those of one `int`.
+    unsafe {
+        libc::setsockopt(descriptor, libc::IPPROTO_IP, libc::IP_BIND_ADDRESS_NO_PORT, value, length)
+    };
+}
+
 /// The sockets that systemd passed to this process. Only the first call returns them, and it must
 /// come before the process opens anything.
 pub fn activated_sockets() -> Vec<OwnedFd> {

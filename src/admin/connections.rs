@@ -40,6 +40,7 @@ fn report(summary: Summary) -> ConnectionReport {
     let (pool, backend) = summary.place.unzip();
     ConnectionReport {
         client: summary.client.address,
+        server_name: summary.client.server_name,
         listener: summary.listener,
         pool,
         backend,

@@ -17,12 +17,14 @@ pub struct Question {
     pub listener: Option<String>,
     /// The address that the client connects to, if it is not the listener's own.
     pub destination: Option<IpAddr>,
+    pub server_name: Option<String>,
 }
 
 /// An explanation as far as the listener's settings take it.
 pub struct Inquiry<'a> {
     question: &'a Question,
     destination: SocketAddr,
+    server_name: Option<Name>,
     pub report: Explanation,
 }
 
@@ -42,9 +44,28 @@ impl<'a> Inquiry<'a> {
         let (name, listener) = choose_listener(config, question.listener.as_deref())?;
         let mut destination = listener.address.0;
         destination.set_ip(question.destination.map_or(destination.ip(), |ip| ip.to_canonical()));
+        let server_name = question
+            .server_name
+            .as_ref()
+            .map(|name| Name::of(name.trim_end_matches('.').to_ascii_lowercase()));
+        let (pool, note) = match listener.pool_for(server_name.as_deref()) {
+            _ if !listener.permits(question.client.ip) => {
+                (None, Some("`allow` or `deny` would refuse it"))
+            }
+            None => (
+                None,
+                Some(
+                    "no `sni` name matches and the listener has no `pool`, so it would be refused",
+                ),
+            ),
+            pool if server_name.is_none() && !listener.sni.is_empty() => {
+                (pool, Some("this is for a client with no server name; give one with --sni"))
+            }
+            pool => (pool, None),
+        };
         let report = Explanation {
             listener: name.clone(),
-            pool: listener.pool.clone(),
+            pool: pool.cloned(),
             algorithm: None,
             hash_key: None,
             key: None,
@@ -52,9 +73,9 @@ impl<'a> Inquiry<'a> {
             backend: None,
             candidates: Vec::new(),
             skipped: Vec::new(),
-            note: None,
+            note: note.map(str::to_owned),
         };
-        Ok(Self { question, destination, report })
+        Ok(Self { question, destination, server_name, report })
     }
 
     /// Completes it with what the pool would do.
@@ -62,7 +83,8 @@ impl<'a> Inquiry<'a> {
         let (report, ClientPattern { ip, port }) = (&mut self.report, self.question.client);
         (report.algorithm, report.hash_key) =
             (Some(snapshot.config.algorithm), snapshot.config.hash_key());
-        let client = Client::new(SocketAddr::new(ip, port.unwrap_or(0)), self.destination);
+        let mut client = Client::new(SocketAddr::new(ip, port.unwrap_or(0)), self.destination);
+        client.server_name = self.server_name.clone();
         let as_text = |key: Key| Some(String::from_utf8_lossy(key.as_bytes()).into_owned());
         match report.hash_key {
             Some(HashKey::FiveTuple) if port.is_none() => {
@@ -78,7 +100,10 @@ impl<'a> Inquiry<'a> {
             Some(HashKey::FiveTuple) => {
                 report.key = Some(format!("{} to {}", client.address, client.destination))
             }
-            Some(HashKey::SourceIp) => report.key = as_text(Key::source_ip(ip)),
+            Some(HashKey::Sni) if let Some(name) = &client.server_name => {
+                report.key = Some(name.to_string())
+            }
+            Some(HashKey::SourceIp | HashKey::Sni) => report.key = as_text(Key::source_ip(ip)),
             Some(HashKey::SourcePrefix) => report.key = as_text(Key::source_prefix(ip)),
             None => {
                 report.note = Some(

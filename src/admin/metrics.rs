@@ -5,6 +5,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use super::families::Families;
 use super::{Instance, Topology, process};
+use crate::clock::Moment;
 use crate::log;
 use crate::pool::{BackendCount, Health, Pool, PoolCount, Seat};
 use crate::proxy::{Ending, Listener};
@@ -66,6 +67,28 @@ fn add_pool(out: &mut Families, pool: &Pool, topology: &Topology) {
         &pool.build_time,
     );
     let snapshot = pool.snapshot();
+    if let Some(oldest) = snapshot.sources.values().map(|source| source.fresh_at).min() {
+        let failing = snapshot.sources.values().filter(|source| source.error.is_some()).count();
+        let age = Moment::now().since(oldest).as_secs_f64();
+        out.gauge(
+            "guideway_discovery_age_seconds",
+            "Time since the stalest source last answered well.",
+            &[label],
+            age,
+        );
+        out.gauge(
+            "guideway_discovery_failing_sources",
+            "Sources whose latest look-up failed.",
+            &[label],
+            failing as f64,
+        );
+        out.counter(
+            "guideway_discovery_errors_total",
+            "Look-ups that failed.",
+            &[label],
+            pool.counts.get(PoolCount::DiscoveryErrors),
+        );
+    }
     let fingerprint = snapshot.fingerprint();
     out.gauge(
         "guideway_table_info",

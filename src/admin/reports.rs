@@ -71,6 +71,16 @@ pub struct PoolStatus {
     pub fingerprint: String,
     pub connections_active: u32,
     pub backends: Vec<BackendStatus>,
+    pub sources: Vec<SourceStatus>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct SourceStatus {
+    pub name: String,
+    pub entries: usize,
+    /// Its last good answer, or its first look-up if it has had none.
+    pub fresh: Past,
+    pub error: Option<String>,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -134,6 +144,7 @@ pub struct Connections {
 #[derive(Serialize, Deserialize)]
 pub struct ConnectionReport {
     pub client: SocketAddr,
+    pub server_name: Option<Name>,
     pub listener: Name,
     pub pool: Option<Name>,
     pub backend: Option<Name>,

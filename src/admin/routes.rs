@@ -65,7 +65,9 @@ fn find<'a>(path: &[&'a str]) -> Option<(Route<'a>, Method, Access, &'static [&'
             ["connections"] => {
                 (Route::Connections, get, Operator, &["pool", "backend", "client", "limit"])
             }
-            ["explain"] => (Route::Explain, get, Anyone, &["client", "listener", "destination"]),
+            ["explain"] => {
+                (Route::Explain, get, Anyone, &["client", "listener", "destination", "sni"])
+            }
             ["plan"] => (Route::Plan, post, Operator, &["config", "down"]),
             ["reload"] => (Route::Reload, post, Operator, &[]),
             ["upgrade"] => (Route::Upgrade, post, SocketAlone, &[]),
@@ -172,6 +174,7 @@ async fn serve(
                 client: arguments.required("client")?,
                 listener: arguments.optional("listener")?,
                 destination: arguments.optional("destination")?,
+                server_name: arguments.optional("sni")?,
             };
             json(
                 &explain::live(&instance.topology.load(), &question)

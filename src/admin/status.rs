@@ -3,7 +3,7 @@
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::reports::{
-    BackendStatus, EventReport, ListenerStatus, Past, PoolStatus, ProbeReport, Status,
+    BackendStatus, EventReport, ListenerStatus, Past, PoolStatus, ProbeReport, SourceStatus, Status,
 };
 use super::{Instance, Topology};
 use crate::clock::Moment;
@@ -48,8 +48,15 @@ fn of_listener(listener: &Listener, topology: &Topology) -> ListenerStatus {
 fn of_pool(pool: &Pool, topology: &Topology) -> PoolStatus {
     let snapshot = pool.snapshot();
     let seats = topology.seats(pool, &snapshot);
+    let sources = snapshot.sources.iter().map(|(name, source)| SourceStatus {
+        name: name.clone(),
+        entries: source.entries.len(),
+        fresh: past(source.fresh_at),
+        error: source.error.clone(),
+    });
     PoolStatus {
         name: pool.name.clone(),
+        sources: sources.collect(),
         algorithm: snapshot.config.algorithm,
         hash_key: snapshot.config.hash_key(),
         fingerprint: snapshot.fingerprint(),

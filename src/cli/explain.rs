@@ -30,6 +30,9 @@ pub struct Explain {
     /// The address that it connects to, for `five_tuple` on a listener of every address
     #[arg(long, value_name = "IP")]
     destination: Option<IpAddr>,
+    /// The TLS server name that it asks for
+    #[arg(long = "sni", value_name = "NAME")]
+    server_name: Option<String>,
     #[command(flatten)]
     remote: Remote,
     #[command(flatten)]
@@ -38,15 +41,16 @@ pub struct Explain {
 
 impl Explain {
     pub fn run(self) -> Result<()> {
-        let Self { client, listener, destination, .. } = self;
+        let Self { client, listener, destination, server_name, .. } = self;
         let report = match &self.config {
-            Some(path) => offline(path, &Question { client, listener, destination })?,
+            Some(path) => offline(path, &Question { client, listener, destination, server_name })?,
             None => {
                 let destination = destination.map(|ip| ip.to_string());
                 let query = [
                     ("client", Some(client.to_string())),
                     ("listener", listener),
                     ("destination", destination),
+                    ("sni", server_name),
                 ];
                 self.remote.get("explain", &query)?
             }

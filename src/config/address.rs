@@ -48,12 +48,13 @@ impl TryFrom<String> for ListenAddress {
     }
 }
 
-/// Where a backend is: at an address, or at every address of a host name.
-#[derive(Clone, Debug, PartialEq, Eq, Hash, Deserialize)]
-#[serde(try_from = "String")]
+/// Where a backend is, or where several can be looked up.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub enum Endpoint {
     Address(SocketAddr),
     Host(String, u16),
+    Srv(String),
+    File(std::path::PathBuf),
 }
 
 impl FromStr for Endpoint {
@@ -70,11 +71,21 @@ impl FromStr for Endpoint {
     }
 }
 
-impl TryFrom<String> for Endpoint {
+/// A DNS server. The port may be left out.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
+#[serde(try_from = "String")]
+pub struct DnsServer(pub SocketAddr);
+
+impl TryFrom<String> for DnsServer {
     type Error = String;
 
     fn try_from(text: String) -> Result<Self, String> {
-        text.parse()
+        match text.parse() {
+            Ok(ClientPattern { ip, port }) => Ok(Self((ip, port.unwrap_or(53)).into())),
+            Err(_) => {
+                Err(format!("expected an address such as 127.0.0.1:53, found `{}`", excerpt(&text)))
+            }
+        }
     }
 }
 
@@ -83,6 +94,8 @@ impl fmt::Display for Endpoint {
         match self {
             Self::Address(address) => address.fmt(f),
             Self::Host(host, port) => write!(f, "{host}:{port}"),
+            Self::Srv(service) => write!(f, "srv {service}"),
+            Self::File(path) => write!(f, "file {}", path.display()),
         }
     }
 }

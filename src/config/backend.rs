@@ -1,16 +1,20 @@
-//! The entries of a pool's `backends` list.
+//! The entries of a pool's `backends` list, and of a backend file.
 
+use std::collections::HashSet;
 use std::fmt;
+use std::path::{Path, PathBuf};
 
-use serde::Deserialize;
 use serde::de::{self, Deserializer, MapAccess, Visitor};
+use serde::{Deserialize, Serialize};
 
+use super::address::host_name;
 use super::{ConfigError, Count, Endpoint, Name};
 
 pub const MAX_BACKENDS: usize = 10_000;
 
 /// One backend, or a source of several.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize)]
+#[serde(into = "BackendFields")]
 pub struct BackendEntry {
     pub endpoint: Endpoint,
     pub name: Option<Name>,
@@ -20,12 +24,16 @@ pub struct BackendEntry {
     pub max_connections: Option<Count>,
 }
 
-/// A backend with settings.
-#[derive(Deserialize)]
+/// A backend or a source of backends, with settings.
+#[derive(Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
-struct BackendFields {
+pub(super) struct BackendFields {
     /// An address or a host name, with a port.
-    address: Endpoint,
+    address: Option<Address>,
+    /// A DNS name whose SRV records list backends.
+    srv: Option<String>,
+    /// A YAML or JSON file that lists backends.
+    file: Option<PathBuf>,
     /// The backend's identity. The default is its address.
     name: Option<Name>,
     /// Its share of the keys relative to the others. The default is 1, and 0 gives it none.
@@ -38,15 +46,63 @@ struct BackendFields {
     max_connections: Option<Count>,
 }
 
+const FIELDS: &[&str] =
+    &["address", "srv", "file", "name", "weight", "priority", "zone", "max_connections"];
+
+#[derive(Clone, Serialize, Deserialize)]
+#[serde(try_from = "String", into = "String")]
+struct Address(Endpoint);
+
+impl TryFrom<String> for Address {
+    type Error = String;
+
+    fn try_from(text: String) -> Result<Self, String> {
+        text.parse().map(Self)
+    }
+}
+
+impl From<Address> for String {
+    fn from(address: Address) -> Self {
+        address.0.to_string()
+    }
+}
+
 impl From<Endpoint> for BackendEntry {
     fn from(endpoint: Endpoint) -> Self {
         Self { endpoint, name: None, weight: 1, priority: 0, zone: None, max_connections: None }
     }
 }
 
-impl BackendEntry {
-    pub fn name(&self) -> Name {
-        self.name.clone().unwrap_or_else(|| Name::of(&self.endpoint))
+impl TryFrom<BackendFields> for BackendEntry {
+    type Error = String;
+
+    fn try_from(fields: BackendFields) -> Result<Self, String> {
+        let BackendFields { address, srv, file, name, weight, priority, zone, max_connections } =
+            fields;
+        let endpoint = match (address, srv, file) {
+            (Some(address), None, None) => address.0,
+            (None, Some(_), None) | (None, None, Some(_)) if name.is_some() || weight.is_some() => {
+                return Err("`name` and `weight` need `address`; the backends of `srv` and `file` have their own".into());
+            }
+            (None, Some(service), None) => Endpoint::Srv(host_name(&service)?),
+            (None, None, Some(path)) => Endpoint::File(path),
+            _ => return Err("expected exactly one of `address`, `srv` and `file`".into()),
+        };
+        let (weight, priority) = (weight.unwrap_or(1), priority.unwrap_or(0));
+        Ok(Self { endpoint, name, weight, priority, zone, max_connections })
+    }
+}
+
+impl From<BackendEntry> for BackendFields {
+    fn from(entry: BackendEntry) -> Self {
+        let BackendEntry { endpoint, name, weight, priority, zone, max_connections } = entry;
+        let (address, srv, file) = match endpoint {
+            Endpoint::Srv(service) => (None, Some(service), None),
+            Endpoint::File(path) => (None, None, Some(path)),
+            other => (Some(Address(other)), None, None),
+        };
+        let weight = address.as_ref().map(|_| weight);
+        Self { address, srv, file, name, weight, priority: Some(priority), zone, max_connections }
     }
 }
 
@@ -55,8 +111,6 @@ impl<'de> Deserialize<'de> for BackendEntry {
         node.deserialize_struct(super::node::HAS_SHORT_FORM, FIELDS, EntryVisitor)
     }
 }
-
-const FIELDS: &[&str] = &["address", "name", "weight", "priority", "zone", "max_connections"];
 
 struct EntryVisitor;
 
@@ -73,32 +127,39 @@ impl<'de> Visitor<'de> for EntryVisitor {
 
     fn visit_map<A: MapAccess<'de>>(self, map: A) -> Result<BackendEntry, A::Error> {
         let fields = BackendFields::deserialize(de::value::MapAccessDeserializer::new(map))?;
-        Ok(BackendEntry {
-            endpoint: fields.address,
-            name: fields.name,
-            weight: fields.weight.unwrap_or(1),
-            priority: fields.priority.unwrap_or(0),
-            zone: fields.zone,
-            max_connections: fields.max_connections,
-        })
+        fields.try_into().map_err(de::Error::custom)
     }
 }
 
+/// The entries of the backend file at `path`, whose text this is.
+pub fn parse_backend_file(text: &str, path: &Path) -> Result<Vec<BackendEntry>, ConfigError> {
+    let entries = super::read_document(text.as_bytes(), |tree| {
+        let entries = Vec::<BackendEntry>::deserialize(&tree)?;
+        match entries.iter().position(|entry| matches!(entry.endpoint, Endpoint::File(_))) {
+            Some(index) => {
+                Err(ConfigError::new("a backend file cannot name another").under_item(index))
+            }
+            None => check_list(&entries).map(|()| entries),
+        }
+    });
+    entries.map_err(|error| error.in_file(path))
+}
+
 /// Refuses a list that is too long or has a backend twice.
-pub fn check_list(entries: &[BackendEntry]) -> Result<(), ConfigError> {
+pub(super) fn check_list(entries: &[BackendEntry]) -> Result<(), ConfigError> {
     if entries.len() > MAX_BACKENDS {
         let count = entries.len();
         return Err(ConfigError::new(format_args!(
             "{count} backends; the limit is {MAX_BACKENDS} in a pool"
         )));
     }
-    let (mut names, mut endpoints) =
-        (std::collections::HashSet::new(), std::collections::HashSet::new());
+    let (mut names, mut endpoints) = (HashSet::new(), HashSet::new());
     for (index, entry) in entries.iter().enumerate() {
+        let name = entry.name.clone().unwrap_or_else(|| Name::of(&entry.endpoint));
         let twice = if !endpoints.insert(&entry.endpoint) {
             Name::of(&entry.endpoint)
-        } else if !names.insert(entry.name()) {
-            entry.name()
+        } else if !names.insert(name.clone()) {
+            name
         } else {
             continue;
         };

@@ -108,7 +108,8 @@ impl Config {
         listener.check()?;
         if let Some(pool) = listener.pools().find(|pool| !self.pools.contains_key(*pool)) {
             let known = self.pools.keys().map(|name| &**name);
-            return Err(ConfigError::unknown("pool", pool, known).under("pool"));
+            let key = if listener.pool.as_ref() == Some(pool) { "pool" } else { "sni" };
+            return Err(ConfigError::unknown("pool", pool, known).under(key));
         }
         let binding = self.binding(listener);
         let clash = |with: String| {
@@ -127,7 +128,7 @@ impl Config {
 
     fn check_loops(&self, name: &Name, listener: &ListenerConfig) -> Result<(), ConfigError> {
         let binding = self.binding(listener);
-        for pool in listener.pools() {
+        for pool in listener.pools().collect::<std::collections::BTreeSet<_>>() {
             for (index, entry) in self.pools[pool].backends.iter().enumerate() {
                 let address = match &entry.endpoint {
                     Endpoint::Address(address) => *address,

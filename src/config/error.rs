@@ -35,6 +35,11 @@ impl ConfigError {
         self
     }
 
+    pub fn in_file(mut self, path: &std::path::Path) -> Self {
+        self.file = Some(path.to_owned());
+        self
+    }
+
     pub fn on_line(mut self, line: usize) -> Self {
         self.line = Some(line);
         self

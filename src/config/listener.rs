@@ -1,8 +1,14 @@
 //! A listener's settings.
 
+use std::collections::BTreeMap;
+use std::net::IpAddr;
+use std::time::Duration;
+
 use serde::Deserialize;
 
-use super::{ConfigError, ListenAddress, Name, Period};
+use super::address::host_name;
+use super::networks::Networks;
+use super::{ConfigError, Count, ListenAddress, Name, Period};
 
 /// An address that clients connect to, and what happens to their connections.
 #[derive(Clone, Debug, PartialEq, Deserialize)]
@@ -10,37 +16,112 @@ use super::{ConfigError, ListenAddress, Name, Period};
 pub struct ListenerConfig {
     /// Such as `127.0.0.1:8080`. `:8080` is every address of both families.
     pub address: ListenAddress,
-    /// The pool that serves the connections.
+    /// The pool that serves the connections. With `sni`, those whose name matches nothing.
     pub pool: Option<Name>,
+    /// Pools by TLS server name, such as `api.example.com` or `*.example.com`.
+    #[serde(default)]
+    pub sni: BTreeMap<String, Name>,
+    /// These peers must send a PROXY header. Nobody else's is believed.
+    #[serde(default)]
+    pub accept_proxy_from: Networks,
+    /// The clients that may connect. Empty allows all.
+    #[serde(default)]
+    pub allow: Networks,
+    /// The clients that may not. It wins over `allow`.
+    #[serde(default)]
+    pub deny: Networks,
+    /// The most connections at a time. The default is what the descriptor limit allows.
+    pub max_connections: Option<Count>,
+    /// Limits for each client address.
+    #[serde(default)]
+    pub per_client: PerClient,
     /// How long a connection may carry no bytes. The default is 1h.
     #[serde(default = "seconds::<3600>")]
     pub idle_timeout: Period,
     /// The idle time allowed once one direction has ended. The default is 1m.
     #[serde(default = "seconds::<60>")]
     pub half_closed_timeout: Period,
+    /// The time allowed for the PROXY header and the ClientHello together. The default is 5s.
+    #[serde(default = "seconds::<5>")]
+    pub preamble_timeout: Period,
     /// The silence before TCP keepalive probes start, on both legs. The default is 60s.
     #[serde(default = "seconds::<60>")]
     pub keepalive: Period,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct PerClient {
+    /// The most connections at a time.
+    pub max_connections: Option<Count>,
+    /// New connections a second.
+    rate: Option<f64>,
+    /// New connections at once, after a rest. The default is a second's worth.
+    burst: Option<Count>,
 }
 
 pub(super) const fn seconds<const N: u64>() -> Period {
     Period::seconds(N)
 }
 
+impl PerClient {
+    /// The time that one connection uses up, and how far ahead of the clock a client may get.
+    pub fn pace(&self) -> Option<(Duration, Duration)> {
+        let rate = self.rate?;
+        let interval = Duration::from_secs_f64(1.0 / rate);
+        Some((interval, interval * (self.burst.map_or(rate.ceil() as u32, |burst| burst.0) - 1)))
+    }
+}
+
 impl ListenerConfig {
     /// The names of the pools that connections can reach.
     pub fn pools(&self) -> impl Iterator<Item = &Name> {
-        self.pool.iter()
+        self.pool.iter().chain(self.sni.values())
+    }
+
+    /// An exact name wins, and then the longest wildcard, which stands for one label or more.
+    pub fn pool_for(&self, server_name: Option<&str>) -> Option<&Name> {
+        let matched = server_name.and_then(|name| {
+            let wildcard = |(dot, _)| self.sni.get(&format!("*{}", &name[dot..]));
+            self.sni
+                .get(name)
+                .or_else(|| name.match_indices('.').filter(|(dot, _)| *dot > 0).find_map(wildcard))
+        });
+        matched.or(self.pool.as_ref())
+    }
+
+    pub fn permits(&self, client: IpAddr) -> bool {
+        !self.deny.contains(client) && (self.allow.is_empty() || self.allow.contains(client))
+    }
+
+    /// Puts the server names into the form in which clients' names are compared with them.
+    pub(super) fn fold_names(&mut self) -> Result<(), ConfigError> {
+        for (written, pool) in std::mem::take(&mut self.sni) {
+            let refuse = |message: &str| ConfigError::new(message).under(&written).under("sni");
+            let (star, rest) = written.split_at(if written.starts_with("*.") { 2 } else { 0 });
+            let host = host_name(rest).map_err(|_| {
+                refuse("expected a name such as api.example.com or *.example.com, in ASCII")
+            })?;
+            if self.sni.insert(format!("{star}{}", host.trim_end_matches('.')), pool).is_some() {
+                return Err(refuse("duplicate name: names match in any letter case"));
+            }
+        }
+        Ok(())
     }
 
     pub(super) fn check(&self) -> Result<(), ConfigError> {
-        if self.pool.is_none() {
-            return Err(ConfigError::new("the key `pool` is missing"));
-        }
+        let limits = |key, message| Err(ConfigError::new(message).under(key).under("per_client"));
+        if self.pools().next().is_none() {
+            Err(ConfigError::new("the key `pool` is missing"))
         // The kernel counts keepalive in whole seconds, in 15 bits.
-        if !(1..=32767).contains(&self.keepalive.0.as_secs()) {
-            return Err(ConfigError::new("expected a duration from 1s to 9h").under("keepalive"));
+        } else if !(1..=32767).contains(&self.keepalive.0.as_secs()) {
+            Err(ConfigError::new("expected a duration from 1s to 9h").under("keepalive"))
+        } else if self.per_client.rate.is_some_and(|rate| !(1e-6..=1e9).contains(&rate)) {
+            limits("rate", "expected a number of connections a second, above 0")
+        } else if self.per_client.burst.is_some() && self.per_client.rate.is_none() {
+            limits("burst", "this key needs `rate`")
+        } else {
+            Ok(())
         }
-        Ok(())
     }
 }

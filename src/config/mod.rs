@@ -6,6 +6,7 @@ mod check;
 mod error;
 mod health;
 mod listener;
+mod networks;
 mod node;
 mod pool;
 mod source;
@@ -19,14 +20,14 @@ use std::sync::Arc;
 
 use serde::Deserialize;
 
-pub use address::{ClientPattern, Endpoint, ListenAddress, canonical};
-pub use backend::{BackendEntry, MAX_BACKENDS};
+pub use address::{ClientPattern, DnsServer, Endpoint, ListenAddress, canonical, host_name};
+pub use backend::{BackendEntry, MAX_BACKENDS, parse_backend_file};
 pub use check::Binding;
 pub use error::ConfigError;
 pub use health::{HealthCheck, ProbeKind};
-pub use listener::ListenerConfig;
+pub use listener::{ListenerConfig, PerClient};
 use node::Node;
-pub use pool::{AlgorithmName, HashKey, MAX_PRIORITIES, PoolConfig, WhenAllDown};
+pub use pool::{AlgorithmName, HashKey, MAX_PRIORITIES, PoolConfig, ProxyVersion, WhenAllDown};
 pub use token::Token;
 pub use values::{Count, Name, Period};
 
@@ -53,6 +54,9 @@ pub struct Config {
     /// Where metrics and commands are served.
     #[serde(default)]
     pub admin: AdminConfig,
+    /// How host names and SRV records are looked up.
+    #[serde(default)]
+    pub dns: DnsConfig,
     /// Where its relative paths start.
     #[serde(skip)]
     pub folder: PathBuf,
@@ -65,6 +69,15 @@ pub struct LogConfig {
     pub level: LogLevel,
     /// The form of each line.
     pub format: LogFormat,
+    /// Whether to log one line for each connection, whatever the level.
+    pub access: bool,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct DnsConfig {
+    /// The default is those of /etc/resolv.conf.
+    pub servers: Vec<DnsServer>,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize)]
@@ -143,7 +156,7 @@ impl Config {
                 entries.retain(|(key, _)| !key.starts_with("x-"));
             }
             let mut config = Self::deserialize(&tree)?;
-            config.settle(folder);
+            config.settle(folder)?;
             adjust(&mut config)?;
             config.check()?;
             Ok(config)
@@ -173,7 +186,7 @@ impl Config {
             ("address".to_owned(), text(&listen.0.to_string())),
             ("pool".to_owned(), text("default")),
         ]);
-        let config = Self {
+        let mut config = Self {
             listeners: [(Name::of("default"), Arc::new(ListenerConfig::deserialize(&listener)?))]
                 .into(),
             pools: [(Name::of("default"), Arc::new(PoolConfig::of(backends)))].into(),
@@ -182,8 +195,10 @@ impl Config {
             shutdown_timeout: listener::seconds::<30>(),
             log: LogConfig::default(),
             admin,
+            dns: DnsConfig::default(),
             folder: PathBuf::new(),
         };
+        config.settle(Path::new(""))?;
         config.check()?;
         Ok(config)
     }
@@ -194,13 +209,33 @@ impl Config {
     }
 
     /// Gives each part what it needs to know of the file's place and of the top-level keys.
-    fn settle(&mut self, folder: &Path) {
+    fn settle(&mut self, folder: &Path) -> Result<(), ConfigError> {
+        for (name, listener) in &mut self.listeners {
+            Arc::make_mut(listener)
+                .fold_names()
+                .map_err(|error| error.under(name).under("listeners"))?;
+        }
+        let mut fronts = BTreeMap::<Name, Vec<Binding>>::new();
+        for listener in self.listeners.values() {
+            let binding = self.binding(listener);
+            listener.pools().for_each(|pool| fronts.entry(pool.clone()).or_default().push(binding));
+        }
         self.folder = folder.to_owned();
         let anchor = |path: &mut PathBuf| *path = folder.join(&path);
         self.admin.socket.iter_mut().chain(&mut self.admin.token_file).for_each(anchor);
-        for pool in self.pools.values_mut().map(Arc::make_mut) {
+        for (name, pool) in &mut self.pools {
+            let pool = Arc::make_mut(pool);
             pool.local_zone = self.zone.clone().filter(|_| pool.prefer_local_zone);
+            pool.dns_servers = self.dns.servers.clone();
+            pool.fronts = fronts.remove(name).unwrap_or_default();
+            pool.fronts.dedup();
+            for entry in &mut pool.backends {
+                if let Endpoint::File(path) = &mut entry.endpoint {
+                    anchor(path);
+                }
+            }
         }
+        Ok(())
     }
 }
 
@@ -213,10 +248,7 @@ fn read_file<T>(
     path: &Path,
     parse: impl FnOnce(&[u8]) -> Result<T, ConfigError>,
 ) -> Result<T, ConfigError> {
-    source::read(path).and_then(|bytes| parse(&bytes)).map_err(|mut error| {
-        error.file = Some(path.to_owned());
-        error
-    })
+    source::read(path).and_then(|bytes| parse(&bytes)).map_err(|error| error.in_file(path))
 }
 
 fn read_document<T>(

@@ -1,8 +1,12 @@
 //! A pool's settings.
 
+use std::net::IpAddr;
+
 use serde::{Deserialize, Serialize};
 
-use super::{BackendEntry, ConfigError, Endpoint, HealthCheck, Name, Period, backend};
+use super::{
+    BackendEntry, Binding, ConfigError, DnsServer, Endpoint, HealthCheck, Name, Period, backend,
+};
 use crate::placement::{self, Algorithm};
 
 /// Each has a table of its own.
@@ -41,6 +45,16 @@ pub struct PoolConfig {
     pub when_all_down: WhenAllDown,
     /// Failures to connect in a row that take a backend down. The default is 3, and 0 is never.
     pub eject_after: u32,
+    /// The version of the PROXY header that backends are sent. The default is no header.
+    pub send_proxy: Option<ProxyVersion>,
+    /// Local addresses to dial from, in turn, for more ports than one address has.
+    pub source_addresses: Vec<IpAddr>,
+    /// The instance's `dns.servers`.
+    #[serde(skip)]
+    pub dns_servers: Vec<DnsServer>,
+    /// The listeners that lead here, which discovery must not turn into backends.
+    #[serde(skip)]
+    pub fronts: Vec<Binding>,
     /// How backends are probed.
     pub health_check: HealthCheck,
 }
@@ -61,6 +75,10 @@ impl Default for PoolConfig {
             retries: 3,
             when_all_down: WhenAllDown::TryAll,
             eject_after: 3,
+            send_proxy: None,
+            source_addresses: Vec::new(),
+            dns_servers: Vec::new(),
+            fronts: Vec::new(),
             health_check: HealthCheck::default(),
         }
     }
@@ -84,6 +102,14 @@ pub enum HashKey {
     FiveTuple,
     SourceIp,
     SourcePrefix,
+    Sni,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum ProxyVersion {
+    V1,
+    V2,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
@@ -96,11 +122,6 @@ pub enum WhenAllDown {
 impl PoolConfig {
     pub fn of(backends: Vec<BackendEntry>) -> Self {
         Self { backends, ..Self::default() }
-    }
-
-    /// The entries that discovery must look up.
-    pub fn looked_up(&self) -> impl Iterator<Item = &BackendEntry> {
-        self.backends.iter().filter(|entry| !matches!(entry.endpoint, Endpoint::Address(_)))
     }
 
     /// None for the algorithms that hash nothing.
@@ -157,6 +178,19 @@ impl PoolConfig {
         }
         if self.prefer_local_zone && self.local_zone.is_none() {
             return refuse("prefer_local_zone", "this key needs a top-level `zone`");
+        }
+        let has_source = |backend: IpAddr| {
+            self.source_addresses.iter().any(|s| s.is_ipv4() == backend.is_ipv4())
+        };
+        for entry in self.backends.iter().filter(|_| !self.source_addresses.is_empty()) {
+            if let Endpoint::Address(address) = entry.endpoint
+                && !has_source(address.ip())
+            {
+                return refuse(
+                    "source_addresses",
+                    &format!("none is of the same family as the backend {address}"),
+                );
+            }
         }
         let priorities: std::collections::BTreeSet<u16> =
             self.backends.iter().map(|e| e.priority).collect();

@@ -104,7 +104,7 @@ impl fmt::Display for Period {
 }
 
 /// A count of one or more.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(try_from = "u32")]
 pub struct Count(pub u32);
 

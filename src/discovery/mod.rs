@@ -1,28 +1,87 @@
-//! Looks up the entries of a pool that are not plain addresses, and reports to its controller.
+//! Keeps looking up the entries of a pool that are not plain addresses, and reports to its controller.
 
+mod dns;
+mod file;
+
+use std::collections::HashMap;
 use std::sync::Arc;
+use std::time::Duration;
+
+use tokio::task::{AbortHandle, JoinSet};
 
 use crate::clock::Moment;
-use crate::config::{BackendEntry, canonical};
-use crate::pool::{Event, Pool, Roster, Spec};
+use crate::config::{BackendEntry, DnsServer, Endpoint};
+use crate::pool::{Event, Pool, PoolCount, Roster};
 
+/// An answer is asked for again when its TTL runs out, within these bounds.
+const SOONEST: Duration = Duration::from_secs(1);
+const LATEST: Duration = Duration::from_secs(60);
+/// After each failure in a row the wait doubles, up to this.
+const LATEST_RETRY: Duration = Duration::from_secs(8);
+
+type Outcome = Result<Vec<BackendEntry>, String>;
+
+/// Keeps one task running for each source that the pool wants.
 pub async fn watch(pool: Arc<Pool>) {
-    for entry in pool.snapshot().config.looked_up() {
-        let (source, result) = (entry.endpoint.to_string(), look_up(entry).await);
-        pool.report(Event::Discovered { source, result });
+    let (mut publications, mut tasks) = (pool.publications(), JoinSet::new());
+    let mut running: HashMap<Endpoint, AbortHandle> = HashMap::new();
+    let mut servers = Vec::new();
+    loop {
+        let snapshot = pool.snapshot();
+        let mut former = std::mem::take(&mut running);
+        if servers != snapshot.config.dns_servers {
+            servers = snapshot.config.dns_servers.clone();
+            former.drain().for_each(|(_, task)| task.abort());
+        }
+        for endpoint in snapshot.wanted.iter() {
+            let start = || tasks.spawn(follow(pool.clone(), endpoint.clone(), servers.clone()));
+            running.insert(endpoint.clone(), former.remove(endpoint).unwrap_or_else(start));
+        }
+        former.into_values().for_each(|task| task.abort());
+        while tasks.try_join_next().is_some() {}
+        drop(snapshot);
+        _ = publications.changed().await;
     }
 }
 
-/// Looks up, once, the entries that a roster has no answer for.
+/// Looks up, once, whatever a roster has no answer for.
 pub async fn complete(roster: &mut Roster) {
-    for entry in roster.config.clone().looked_up() {
-        roster.discovered(entry.endpoint.to_string(), look_up(entry).await, Moment::now());
+    while !roster.has_heard_every_source() {
+        let mut lookups = JoinSet::new();
+        for endpoint in
+            roster.wanted.iter().filter(|e| !roster.sources.contains_key(&e.to_string()))
+        {
+            let (endpoint, servers) = (endpoint.clone(), roster.config.dns_servers.clone());
+            lookups.spawn(async move {
+                let outcome = match &endpoint {
+                    Endpoint::File(path) => {
+                        file::read(path.clone()).await.map(|(entries, _)| entries)
+                    }
+                    _ => dns::look_up(&endpoint, &servers, &[]).await.map(|(entries, _)| entries),
+                };
+                (endpoint.to_string(), outcome)
+            });
+        }
+        roster.discovered(lookups.join_all().await, Moment::now());
     }
 }
 
-async fn look_up(entry: &BackendEntry) -> Result<Vec<Spec>, String> {
-    let found =
-        tokio::net::lookup_host(entry.endpoint.to_string()).await.map_err(|e| e.to_string())?;
-    let addresses: std::collections::BTreeSet<_> = found.map(canonical).collect();
-    Ok(addresses.iter().map(|address| Spec::of(entry, *address, addresses.len() == 1)).collect())
+async fn follow(pool: Arc<Pool>, endpoint: Endpoint, servers: Vec<DnsServer>) {
+    let name = endpoint.to_string();
+    let report = |outcome: Outcome| {
+        pool.counts.add(PoolCount::DiscoveryErrors, outcome.is_err().into());
+        pool.report(Event::Discovered((name.clone(), outcome)));
+    };
+    if let Endpoint::File(path) = &endpoint {
+        return file::follow(path, report).await;
+    }
+    let mut retry = SOONEST;
+    loop {
+        let known = pool.snapshot().sources.get(&name).map(|source| source.entries.clone());
+        let answer = dns::look_up(&endpoint, &servers, &known.unwrap_or_default()).await;
+        let wait = answer.as_ref().map_or(retry, |(_, ttl)| (*ttl).clamp(SOONEST, LATEST));
+        retry = if answer.is_ok() { SOONEST } else { LATEST_RETRY.min(2 * retry) };
+        report(answer.map(|(entries, _)| entries));
+        tokio::time::sleep(wait).await;
+    }
 }

@@ -5,7 +5,6 @@ mod probe;
 use std::collections::HashMap;
 use std::net::SocketAddr;
 use std::sync::Arc;
-use std::time::Duration;
 
 use tokio::sync::{Semaphore, watch};
 use tokio::task::{AbortHandle, JoinSet};
@@ -79,7 +78,7 @@ async fn keep_probing(
             Err(probe::Failure::Backend(cause)) => Some(cause),
             Err(probe::Failure::LocalShortage(error)) => {
                 pool.suffered_shortage(error, Moment::now());
-                tokio::time::sleep(Duration::from_millis(10)).await;
+                pool.report(Event::NotProbed { backend: name.clone(), error });
                 continue;
             }
         };

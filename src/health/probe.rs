@@ -10,6 +10,7 @@ use tokio::net::TcpStream;
 use crate::config::{HealthCheck, PoolConfig, ProbeKind};
 use crate::pool::connect;
 use crate::text::excerpt;
+use crate::wire::proxy_protocol;
 
 /// The most of a reply that is searched.
 const MAX_REPLY_BYTES: usize = 16 << 10;
@@ -30,8 +31,13 @@ pub async fn run(pool: &PoolConfig, mut address: SocketAddr) -> Result<(), Failu
     address.set_port(check.port.unwrap_or(address.port()));
     let deadline = tokio::time::Instant::now() + check.timeout().0;
     let late = |what| Failure::Backend(format!("no {what} within {}", check.timeout()));
-    let connected = tokio::time::timeout_at(deadline, open(address)).await;
+    let connected = tokio::time::timeout_at(deadline, open(address, pool)).await;
     let mut stream = connected.map_err(|_| late("connection"))??;
+    if let Some(version) = pool.send_proxy {
+        stream
+            .write_all(&proxy_protocol::probe_header(version, (stream.local_addr()?, address)))
+            .await?;
+    }
 
     let request = match check.kind {
         ProbeKind::Tcp | ProbeKind::None => return Ok(()),
@@ -57,12 +63,13 @@ pub async fn run(pool: &PoolConfig, mut address: SocketAddr) -> Result<(), Failu
     }
 }
 
-async fn open(address: SocketAddr) -> Result<TcpStream, Failure> {
-    let socket =
-        connect::begin(address).map_err(|error| match connect::is_local_shortage(error) {
+async fn open(address: SocketAddr, pool: &PoolConfig) -> Result<TcpStream, Failure> {
+    let socket = connect::begin(address, &pool.source_addresses).map_err(|error| {
+        match connect::is_local_shortage(error) {
             true => Failure::LocalShortage(error),
             false => io::Error::from(error).into(),
-        })?;
+        }
+    })?;
     let stream =
         TcpStream::from_std(socket.into()).map_err(|_| Failure::LocalShortage(Errno::NOSPC))?;
     stream.writable().await?;

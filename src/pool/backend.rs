@@ -7,7 +7,7 @@ use std::sync::{Arc, Mutex, PoisonError};
 use serde::{Deserialize, Serialize};
 
 use crate::clock::Moment;
-use crate::config::{BackendEntry, Name};
+use crate::config::Name;
 use crate::tally::{Gauge, Tally, labels};
 
 labels! {
@@ -66,25 +66,6 @@ pub struct Spec {
     pub priority: u16,
     pub zone: Option<Name>,
     pub max_connections: Option<u32>,
-}
-
-impl Spec {
-    /// One address of an entry. An entry with several cannot give them all its one name.
-    pub fn of(entry: &BackendEntry, address: SocketAddr, is_sole: bool) -> Self {
-        let name = match &entry.name {
-            Some(name) if is_sole => name.clone(),
-            Some(name) => Name::of(format_args!("{}@{address}", &**name)),
-            None => Name::of(address),
-        };
-        Self {
-            name,
-            address,
-            weight: entry.weight,
-            priority: entry.priority,
-            zone: entry.zone.clone(),
-            max_connections: entry.max_connections.map(|count| count.0),
-        }
-    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]

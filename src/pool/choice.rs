@@ -14,11 +14,13 @@ pub struct Client {
     pub address: SocketAddr,
     /// The address that it connected to.
     pub destination: SocketAddr,
+    /// From its TLS ClientHello, in lower case.
+    pub server_name: Option<Name>,
 }
 
 impl Client {
     pub fn new(address: SocketAddr, destination: SocketAddr) -> Self {
-        Self { address, destination }
+        Self { address, destination, server_name: None }
     }
 }
 
@@ -143,7 +145,10 @@ impl Snapshot {
         let key = match self.config.hash_key() {
             // Without hashing, the key still draws the lot for slow start.
             Some(HashKey::FiveTuple) | None => Key::five_tuple(client.address, client.destination),
-            Some(HashKey::SourceIp) => Key::source_ip(client.address.ip()),
+            Some(HashKey::Sni) if let Some(name) = &client.server_name => {
+                return ask(Query::new(name.as_bytes(), self.config.hash_seed()));
+            }
+            Some(HashKey::SourceIp | HashKey::Sni) => Key::source_ip(client.address.ip()),
             Some(HashKey::SourcePrefix) => Key::source_prefix(client.address.ip()),
         };
         ask(Query::new(key.as_bytes(), self.config.hash_seed()))

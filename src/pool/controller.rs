@@ -5,7 +5,8 @@ use std::time::Duration;
 
 use tokio::sync::mpsc::UnboundedReceiver;
 
-use super::{Journal, Pool, PoolCount, Roster, Snapshot, Spec};
+use super::sources::Answer;
+use super::{Journal, Pool, PoolCount, Roster, Snapshot};
 use crate::clock::Moment;
 use crate::config::Name;
 
@@ -22,14 +23,16 @@ pub enum Event {
         backend: Name,
         error: Option<String>,
     },
+    /// This machine lacked something that the probe needed.
+    NotProbed {
+        backend: Name,
+        error: rustix::io::Errno,
+    },
     Ejected {
         backend: Name,
         cause: String,
     },
-    Discovered {
-        source: String,
-        result: Result<Vec<Spec>, String>,
-    },
+    Discovered(Answer),
     /// A command, whose sender waits. What it returns is called after publication.
     Change(Change),
 }
@@ -49,8 +52,7 @@ pub async fn run(
             () = publish_at.min(roster.next_tick).arrival() => {}
         }
         let (now, was_settled) = (Moment::now(), roster.is_settled());
-        let replies: Vec<Reply> =
-            events.drain(..).filter_map(|e| apply(&mut roster, e, now)).collect();
+        let replies = apply(&mut roster, events.drain(..), now);
         if now >= roster.next_tick {
             roster.tick(now);
         }
@@ -66,14 +68,21 @@ pub async fn run(
     }
 }
 
-fn apply(roster: &mut Roster, event: Event, now: Moment) -> Option<Reply> {
-    match event {
-        Event::Probed { backend, error } => roster.probed(&backend, error, now),
-        Event::Ejected { backend, cause } => roster.ejected(&backend, cause, now),
-        Event::Discovered { source, result } => roster.discovered(source, result, now),
-        Event::Change(change) => return Some(change(roster, now)),
+fn apply(roster: &mut Roster, events: impl Iterator<Item = Event>, now: Moment) -> Vec<Reply> {
+    let (mut replies, mut answers) = (Vec::new(), Vec::new());
+    for event in events {
+        match event {
+            Event::Probed { backend, error } => roster.probed(&backend, error, now),
+            Event::NotProbed { backend, error } => {
+                roster.not_probed(&backend, format!("cannot probe: {error}"), now)
+            }
+            Event::Ejected { backend, cause } => roster.ejected(&backend, cause, now),
+            Event::Discovered(answer) => answers.push(answer),
+            Event::Change(change) => replies.push(change(roster, now)),
+        }
     }
-    None
+    roster.discovered(answers, now);
+    replies
 }
 
 async fn publish(pool: &Pool, roster: &mut Roster, journal: &Journal) {

@@ -46,6 +46,7 @@ labels! {
         Rebuilds = "table_rebuilds",
         SlotsMoved = "table_slots_moved",
         Shortages = "local_shortages",
+        DiscoveryErrors = "discovery_errors",
     }
 }
 

@@ -1,15 +1,15 @@
 //! The state of a pool and the rules that change it. No I/O, and time is an argument.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::{BTreeMap, HashMap, HashSet};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use super::journal::Note;
-use super::sources::{self, Sources};
-use super::{BackendCount, Health, Probe, Seat, Spec};
+use super::sources::{self, Answer, Source, Sources};
+use super::{BackendCount, Health, Probe, Seat};
 use crate::clock::Moment;
-use crate::config::{Name, PoolConfig, ProbeKind};
+use crate::config::{Endpoint, Name, PoolConfig, ProbeKind};
 use crate::placement::Error;
 
 /// How long an ejected backend sits out when no probe can bring it back.
@@ -33,7 +33,12 @@ pub struct Roster {
     pub(super) notes: Vec<Note>,
     /// When [`Self::tick`] next has work.
     pub(super) next_tick: Moment,
-    unprobed: usize,
+    /// Backends whose first probe has yet to be tried.
+    unprobed: HashSet<Name>,
+    /// What discovery must look up: the entries that are not addresses, and those that they name.
+    pub wanted: Arc<[Endpoint]>,
+    /// How many of them have yet to answer.
+    unheard: usize,
 }
 
 impl Roster {
@@ -48,7 +53,9 @@ impl Roster {
             changed: false,
             notes: Vec::new(),
             next_tick: Moment::NEVER,
-            unprobed: 0,
+            unprobed: HashSet::new(),
+            wanted: Arc::default(),
+            unheard: 0,
         };
         roster.reseat(now);
         roster.notes.clear();
@@ -77,50 +84,56 @@ impl Roster {
 
     pub fn configure(&mut self, config: Arc<PoolConfig>, now: Moment) {
         if config != self.config {
-            let wanted: Vec<String> = config.looked_up().map(|e| e.endpoint.to_string()).collect();
-            self.sources.retain(|source, _| wanted.contains(source));
             self.config = config;
             self.reseat(now);
         }
     }
 
     pub fn has_heard_every_source(&self) -> bool {
-        self.config.looked_up().all(|entry| self.sources.contains_key(&entry.endpoint.to_string()))
+        self.unheard == 0
     }
 
     /// Whether every source has answered and every present backend been probed.
     pub fn is_settled(&self) -> bool {
-        self.unprobed == 0 && self.has_heard_every_source()
+        self.unprobed.is_empty() && self.has_heard_every_source()
     }
 
-    pub fn discovered(&mut self, source: String, result: Result<Vec<Spec>, String>, now: Moment) {
-        if !self.config.looked_up().any(|entry| entry.endpoint.to_string() == source) {
-            return;
-        }
-        let state = self.sources.entry(source.clone()).or_default();
-        self.changed = true;
-        match result {
-            Ok(specs) => {
-                if state.error.take().is_some() {
-                    self.notes.push(Note::info(format!("{source} answers again")));
+    /// Takes in what sources have answered, all at once because seating anew goes through the pool.
+    pub fn discovered(&mut self, answers: Vec<Answer>, now: Moment) {
+        let mut differs = false;
+        for (name, result) in answers {
+            differs |= !self.sources.contains_key(&name);
+            let source = self.sources.entry(name.clone()).or_insert_with(|| Source::new(now));
+            match result {
+                Ok(entries) => {
+                    if source.error.take().is_some() {
+                        self.notes.push(Note::info(format!("{name} answers again")));
+                    }
+                    differs |= *source.entries != *entries;
+                    (source.entries, source.fresh_at) = (entries.into(), now);
                 }
-                state.last_success = Some(now);
-                if state.specs != specs {
-                    state.specs = specs;
-                    self.reseat(now);
+                Err(error) => {
+                    if source.error.replace(error.clone()).is_none() {
+                        let kept = source.entries.len();
+                        self.notes.push(Note::warning(format!(
+                            "{name} fails, so its last {kept} entries are kept: {error}"
+                        )));
+                    }
                 }
             }
-            Err(error) => {
-                if state.error.is_none() {
-                    let kept = state.specs.len();
-                    self.notes.push(Note::warning(format!(
-                        "{source}: {error}; keeping its {kept} backends"
-                    )));
-                }
-                state.errors += 1;
-                state.error = Some(error);
-            }
+            self.changed = true;
         }
+        if differs {
+            self.reseat(now);
+        }
+    }
+
+    /// The backend's health stays as it was, but readiness no longer waits for it.
+    pub fn not_probed(&mut self, name: &str, cause: String, now: Moment) {
+        self.seat(name).inspect(|seat| {
+            seat.backend.set_last_probe(Some(Probe { at: now, error: Some(cause) }))
+        });
+        self.changed |= self.unprobed.remove(name);
         self.note_readiness();
     }
 
@@ -204,7 +217,16 @@ impl Roster {
             seats.for_each(|seat| seat.condition.weight = None);
         }
         let overridden = |name: &Name| self.seat(name).and_then(|seat| seat.condition.weight);
-        let (specs, left_out) = sources::merge(&self.config, &self.sources, overridden);
+        let (mut specs, wanted) = sources::expand(&self.config, &self.sources);
+        let keys: HashSet<String> = wanted.iter().map(Endpoint::to_string).collect();
+        let unheard = keys.iter().filter(|key| !self.sources.contains_key(*key)).count();
+        // Nobody is removed until a new source has answered, because it may well list them.
+        if unheard > 0 {
+            specs.extend(self.seats.iter().map(|seat| seat.spec.clone()));
+        }
+        let left_out = sources::fit(&mut specs, &self.config, overridden);
+        self.sources.retain(|key, _| keys.contains(key));
+        (self.wanted, self.unheard) = (wanted.into(), unheard);
         if left_out > 0 {
             self.notes.push(Note::warning(format!(
                 "{left_out} backends are past the pool's limit, and unused"
@@ -233,7 +255,10 @@ impl Roster {
         self.notes.extend(removed.map(|name| Note::info(format!("{name} is removed"))));
         self.retired.extend(former.into_values());
         self.positions = self.seats.iter().map(|seat| seat.spec.name.clone()).zip(0..).collect();
-        self.unprobed = self.seats.iter().filter(|s| s.condition.health == Health::Unknown).count();
+        let is_unprobed =
+            |s: &&Seat| s.condition.health == Health::Unknown && s.backend.last_probe().is_none();
+        self.unprobed =
+            self.seats.iter().filter(is_unprobed).map(|seat| seat.spec.name.clone()).collect();
         self.changed = true;
         self.tick(now);
         self.note_readiness();
@@ -243,7 +268,7 @@ impl Roster {
     fn set_health(&mut self, position: usize, cause: Option<String>, now: Moment) {
         let Seat { backend, condition, .. } = &mut self.seats[position];
         let is_first = condition.health == Health::Unknown;
-        self.unprobed -= usize::from(is_first);
+        self.unprobed.remove(&backend.name);
         match &cause {
             Some(cause) => {
                 self.notes.push(Note::warning(format!("{} is down: {cause}", backend.name)))

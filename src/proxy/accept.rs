@@ -87,7 +87,11 @@ impl Worker {
         let route = &entrance.route;
         let client = identify(&socket, peer, route)?;
         route.listener.accepted.fetch_add(1, Relaxed);
-        let connection = Connection::new(socket, client, route, self.kit.now);
+        let mut connection = Connection::new(socket, client, route, self.kit.now);
+        if let Err(refusal) = connection.admit(route, self.kit.now) {
+            connection.end(refusal);
+            return Ok(());
+        }
         match self.least_busy() {
             number if number == self.number => {
                 self.crew.count_in(number);

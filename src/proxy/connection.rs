@@ -2,14 +2,17 @@
 
 use std::ops::ControlFlow::Break;
 use std::os::fd::OwnedFd;
+use std::sync::Arc;
 use std::time::Duration;
 
 use rustix::event::epoll::EventFlags;
 
+use super::access_log;
 use super::dial::{Dial, Link};
 use super::ending::Ending;
 use super::leg::{Leg, set_keepalive};
 use super::listener::Route;
+use super::preamble::Preamble;
 use super::relay::Relay;
 use super::toolkit::Toolkit;
 use super::visit::Visit;
@@ -23,7 +26,9 @@ const CHORE_INTERVAL: Duration = Duration::from_millis(500);
 pub struct Connection {
     pub visit: Visit,
     pub client: Leg,
-    /// Present until a backend has answered.
+    /// Present while the PROXY header or the ClientHello is being read.
+    pub preamble: Option<Box<Preamble>>,
+    /// Present from then until a backend has answered.
     pub dial: Option<Dial>,
     pub link: Option<Link>,
     pub relay: Relay,
@@ -53,7 +58,8 @@ impl Connection {
         Self {
             visit: Visit::begin(route, client, now),
             client: Leg::new(socket),
-            dial: route.pool().cloned().map(Dial::new),
+            preamble: None,
+            dial: None,
             link: None,
             relay: Relay::default(),
             chores: Chores::default(),
@@ -62,15 +68,42 @@ impl Connection {
         }
     }
 
+    /// Lets it in, or turns it away before it has cost anything more.
+    pub fn admit(&mut self, route: &Arc<Route>, now: Moment) -> Result<(), Ending> {
+        if route.config.max_connections.is_some_and(|most| route.listener.active.get() > most.0) {
+            return Err(Ending::ListenerFull);
+        }
+        let is_proxied = route.config.accept_proxy_from.contains(self.visit.client.address.ip());
+        if !is_proxied {
+            self.visit.admit(&route.config, now)?;
+        }
+        if is_proxied || route.needs_name {
+            self.preamble = Some(Box::new(Preamble::new(route.clone(), is_proxied, now)));
+        } else {
+            self.dial = Some(Dial::new(route.pool_for(&self.visit.client)?, now));
+        }
+        Ok(())
+    }
+
     /// Does all that can be done now. Returns when to come back if no event comes first.
     #[inline]
     pub fn advance(&mut self, kit: &mut Toolkit) -> Result<Moment, Ending> {
-        if let Some(dial) = &mut self.dial {
-            if let Break(deadline) = dial.advance(&mut self.link, &self.visit.client, kit)? {
+        if let Some(preamble) = &mut self.preamble {
+            let flow = &mut self.relay.to_backend;
+            if let Break(deadline) =
+                preamble.advance(&mut self.client, flow, &mut self.visit, kit)?
+            {
                 return Ok(deadline);
             }
+            self.dial = Some(Dial::new(preamble.route.pool_for(&self.visit.client)?, kit.now));
+            self.preamble = None;
+        }
+        if let Some(dial) = &mut self.dial {
+            if let Break(deadline) = dial.advance(&mut self.link, &mut self.visit, kit)? {
+                return Ok(deadline);
+            }
+            self.relay.begin(dial.header(&self.visit.client), kit.now);
             self.dial = None;
-            self.relay.last_activity = kit.now;
         }
         let backend = &mut self.link.as_mut().ok_or(Ending::NoBackend)?.leg;
         let deadline = self.relay.advance(&mut self.client, backend, &self.visit.timeouts, kit)?;
@@ -93,11 +126,15 @@ impl Connection {
 
     /// Bytes passed on to the backend, and from it.
     pub fn bytes(&self) -> [u64; 2] {
-        [self.relay.to_backend.delivered, self.relay.to_client.delivered]
+        [
+            self.relay.to_backend.delivered.saturating_sub(self.relay.header_bytes.into()),
+            self.relay.to_client.delivered,
+        ]
     }
 
     /// Counts the connection out. Dropping it then closes its sockets.
     pub fn end(&mut self, ending: Ending) {
+        access_log::record(self, ending);
         self.count_bytes();
         self.visit.listener.endings.add(ending, 1);
         if !ending.is_clean() {

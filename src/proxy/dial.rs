@@ -8,9 +8,11 @@ use rustix::io::Errno;
 use super::ending::Ending;
 use super::leg::Leg;
 use super::toolkit::Toolkit;
+use super::visit::Visit;
 use crate::clock::Moment;
 use crate::config::Name;
 use crate::pool::{Client, Lease, Pool, PoolCount, connect};
+use crate::wire::proxy_protocol;
 
 /// The backend's end of a connection.
 pub struct Link {
@@ -22,21 +24,29 @@ pub struct Dial {
     pub pool: Arc<Pool>,
     /// The backends that have failed this connection.
     pub tried: Vec<Name>,
+    /// When the first attempt began.
+    pub began: Moment,
     /// When the present attempt began, and when it will be given up.
     pub started: Moment,
     pub deadline: Moment,
 }
 
 impl Dial {
-    pub fn new(pool: Arc<Pool>) -> Self {
-        Self { pool, tried: Vec::new(), started: Moment::default(), deadline: Moment::default() }
+    pub fn new(pool: Arc<Pool>, now: Moment) -> Self {
+        Self { pool, tried: Vec::new(), began: now, started: now, deadline: now }
+    }
+
+    /// What the backend must be told before the client's bytes.
+    pub fn header(&self, client: &Client) -> Option<Vec<u8>> {
+        let version = self.pool.snapshot().config.send_proxy?;
+        Some(proxy_protocol::header(version, (client.address, client.destination)))
     }
 
     /// Continues once `link` is connected, and otherwise says until when to wait.
     pub fn advance(
         &mut self,
         link: &mut Option<Link>,
-        client: &Client,
+        visit: &mut Visit,
         kit: &mut Toolkit,
     ) -> Result<ControlFlow<Moment>, Ending> {
         let mut ending = Ending::NoBackend;
@@ -51,32 +61,35 @@ impl Dial {
             };
             let Some(error) = error else {
                 lease.connected(kit.now.since(self.started));
+                visit.connect_time = Some(kit.now.since(self.began));
                 return Ok(ControlFlow::Continue(()));
             };
             ending = self.blame(lease, error, kit.now);
             *link = None;
         }
-        *link = Some(self.start_next(client, ending, kit)?);
+        *link = Some(self.start_next(visit, ending, kit)?);
         Ok(ControlFlow::Break(self.deadline))
     }
 
     /// `ending` is the outcome if nobody is left to try.
     fn start_next(
         &mut self,
-        client: &Client,
+        visit: &mut Visit,
         mut ending: Ending,
         kit: &mut Toolkit,
     ) -> Result<Link, Ending> {
         let snapshot = self.pool.snapshot();
         while self.tried.len() <= snapshot.config.retries.into() {
-            let Some(lease) = self.pool.place(&snapshot, client, &self.tried, kit.now) else {
+            let Some(lease) = self.pool.place(&snapshot, &visit.client, &self.tried, kit.now)
+            else {
                 let all_full = self.tried.is_empty() && snapshot.has_eligible();
                 return Err(if all_full { Ending::BackendsFull } else { ending });
             };
             if !self.tried.is_empty() {
                 self.pool.counts.add(PoolCount::Retries, 1);
+                visit.retries = self.tried.len() as u16;
             }
-            let mut leg = match connect::begin(lease.address) {
+            let mut leg = match connect::begin(lease.address, &snapshot.config.source_addresses) {
                 Ok(socket) => Leg::new(socket),
                 Err(error) => {
                     ending = self.blame(&lease, error, kit.now);

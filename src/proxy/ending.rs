@@ -5,6 +5,14 @@ use crate::tally::labels;
 labels! {
     /// Those up to `LocalShortage` are rejections: the client never reached a backend.
     Ending {
+        Denied = "denied",
+        ListenerFull = "listener_full",
+        ClientConnections = "client_connections",
+        ClientRate = "client_rate",
+        BadProxyHeader = "bad_proxy_header",
+        BadClientHello = "bad_client_hello",
+        PreambleTimeout = "preamble_timeout",
+        UnknownName = "unknown_name",
         NoBackend = "no_backend",
         BackendsFull = "backends_full",
         ConnectFailed = "connect_failed",

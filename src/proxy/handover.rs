@@ -1,7 +1,7 @@
 //! Connections as an upgrade hands them over. Every later release must read these forms.
 
 use std::collections::{BTreeMap, VecDeque};
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, mpsc};
@@ -16,8 +16,9 @@ use super::connection::{Chores, Connection};
 use super::dial::{Dial, Link};
 use super::flow::{Flow, Held, Phase};
 use super::leg::Leg;
-use super::listener::Listener;
+use super::listener::{Listener, Route};
 use super::pipes::Pipe;
+use super::preamble::Preamble;
 use super::relay::{Relay, Side};
 use super::visit::{Timeouts, Visit};
 use super::workers::Workers;
@@ -40,6 +41,17 @@ pub struct SavedConnection {
     listener: Name,
     client: SocketAddr,
     destination: SocketAddr,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    server_name: Option<Name>,
+    #[serde(default, skip_serializing_if = "is_default")]
+    is_counted: bool,
+    #[serde(default, skip_serializing_if = "is_default")]
+    retries: u16,
+    connect_micros: Option<u64>,
+    #[serde(default, skip_serializing_if = "is_default")]
+    header_bytes: u8,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    preamble: Option<SavedPreamble>,
     accepted_at: Moment,
     last_activity: Moment,
     /// Idle, half-closed and keepalive, in milliseconds.
@@ -74,8 +86,16 @@ struct SavedLink {
 }
 
 #[derive(Serialize, Deserialize)]
+struct SavedPreamble {
+    awaits_header: bool,
+    in_buffer: usize,
+    deadline: Moment,
+}
+
+#[derive(Serialize, Deserialize)]
 struct SavedDial {
     tried: Vec<Name>,
+    began: Moment,
     started: Moment,
     deadline: Moment,
 }
@@ -96,6 +116,8 @@ struct SavedFlow {
 pub struct SavedListener {
     accepted: u64,
     endings: Counts,
+    /// For each client that is ahead of its rate, when it will no longer be.
+    rates: Vec<(IpAddr, Moment)>,
 }
 
 fn is_default<T: Default + PartialEq>(value: &T) -> bool {
@@ -104,12 +126,17 @@ fn is_default<T: Default + PartialEq>(value: &T) -> bool {
 
 impl Listener {
     pub fn save(&self) -> SavedListener {
-        SavedListener { accepted: self.accepted.load(Relaxed), endings: self.endings.save() }
+        SavedListener {
+            accepted: self.accepted.load(Relaxed),
+            endings: self.endings.save(),
+            rates: self.clients.save(Moment::now()),
+        }
     }
 
     pub fn absorb(&self, saved: &SavedListener) {
         self.accepted.fetch_add(saved.accepted, Relaxed);
         self.endings.absorb(&saved.endings);
+        saved.rates.iter().for_each(|(ip, rested_at)| self.clients.restore(*ip, 0, *rested_at));
     }
 }
 
@@ -169,12 +196,23 @@ impl Drop for Paused {
 }
 
 fn save<'a>(connection: &'a Connection, cargo: &mut Outgoing<'a>) -> SavedConnection {
-    let Connection { visit, client, dial, link, relay, chores, wake_at: _, queued: _ } = connection;
+    let Connection { visit, client, preamble, dial, link, relay, chores, wake_at: _, queued: _ } =
+        connection;
     let Timeouts { idle, half_closed, keepalive } = visit.timeouts;
     SavedConnection {
         listener: visit.listener.name.clone(),
         client: visit.client.address,
         destination: visit.client.destination,
+        server_name: visit.client.server_name.clone(),
+        is_counted: visit.is_counted,
+        retries: visit.retries,
+        connect_micros: visit.connect_time.map(|time| time.as_micros() as u64),
+        header_bytes: relay.header_bytes,
+        preamble: preamble.as_ref().map(|preamble| {
+            cargo.bytes.extend(&preamble.bytes);
+            let Preamble { awaits_header, deadline, .. } = **preamble;
+            SavedPreamble { awaits_header, in_buffer: preamble.bytes.len(), deadline }
+        }),
         accepted_at: visit.accepted_at,
         last_activity: relay.last_activity,
         timeouts: [idle, half_closed, keepalive].map(|span| span.as_millis() as u64),
@@ -188,6 +226,7 @@ fn save<'a>(connection: &'a Connection, cargo: &mut Outgoing<'a>) -> SavedConnec
         }),
         dial: dial.as_ref().map(|dial| SavedDial {
             tried: dial.tried.clone(),
+            began: dial.began,
             started: dial.started,
             deadline: dial.deadline,
         }),
@@ -224,34 +263,55 @@ fn save_flow<'a>(flow: &'a Flow, cargo: &mut Outgoing<'a>) -> SavedFlow {
 pub struct Directory<'a> {
     pub listeners: &'a BTreeMap<Name, Arc<Listener>>,
     pub pools: &'a Pools,
+    pub routes: &'a BTreeMap<Name, Arc<Route>>,
 }
 
 impl SavedConnection {
     /// None if it names or needs something that is not there. Touches no socket.
     pub fn restore(self, cargo: &mut Incoming, directory: &Directory) -> Option<Connection> {
         let [idle, half_closed, keepalive] = self.timeouts.map(Duration::from_millis);
+        let preamble = match self.preamble {
+            Some(saved) => saved.restore(cargo, directory.routes.get(&self.listener))?,
+            None => None,
+        };
         let client = self.client_leg.restore(cargo)?;
         let keepalive_set = self.backend.as_ref().is_some_and(|link| link.keepalive_set);
         let link = match self.backend {
             Some(link) => Some(link.restore(cargo, directory)?),
             None => None,
         };
-        let dial =
-            self.dial.zip(link.as_ref()).map(|(SavedDial { tried, started, deadline }, link)| {
-                Dial { pool: link.lease.pool.clone(), tried, started, deadline }
-            });
+        let dial = self.dial.zip(link.as_ref()).map(
+            |(SavedDial { tried, began, started, deadline }, link)| Dial {
+                pool: link.lease.pool.clone(),
+                tried,
+                began,
+                started,
+                deadline,
+            },
+        );
         let relay = Relay {
             to_backend: self.to_backend.restore(cargo)?,
             to_client: self.to_client.restore(cargo)?,
+            header_bytes: self.header_bytes,
             last_activity: self.last_activity,
             first_to_end: self.first_to_end,
             reset: self.reset,
         };
         let listener = directory.listeners.get(&self.listener)?.clone();
         listener.active.raise();
+        if self.is_counted {
+            listener.clients.restore(self.client.ip(), 1, Moment::default());
+        }
         let visit = Visit {
             listener,
-            client: Client::new(self.client, self.destination),
+            client: Client {
+                address: self.client,
+                destination: self.destination,
+                server_name: self.server_name,
+            },
+            is_counted: self.is_counted,
+            retries: self.retries,
+            connect_time: self.connect_micros.map(Duration::from_micros),
             accepted_at: self.accepted_at,
             timeouts: Timeouts { idle, half_closed, keepalive },
         };
@@ -259,6 +319,7 @@ impl SavedConnection {
         let mut connection = Connection {
             visit,
             client,
+            preamble,
             dial,
             link,
             relay,
@@ -268,6 +329,24 @@ impl SavedConnection {
         };
         connection.chores.counted = connection.bytes();
         Some(connection)
+    }
+}
+
+impl SavedPreamble {
+    /// With its listener gone there is no route, and the connection ends for want of a backend.
+    fn restore(
+        self,
+        cargo: &mut Incoming,
+        route: Option<&Arc<Route>>,
+    ) -> Option<Option<Box<Preamble>>> {
+        let Self { awaits_header, in_buffer, deadline } = self;
+        let bytes =
+            (in_buffer <= cargo.bytes.len()).then(|| cargo.bytes.split_to(in_buffer).to_vec())?;
+        Some(
+            route.cloned().map(|route| {
+                Box::new(Preamble { route, awaits_header, bytes, needed: 0, deadline })
+            }),
+        )
     }
 }
 

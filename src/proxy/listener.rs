@@ -8,10 +8,11 @@ use std::sync::atomic::AtomicU64;
 use rustix::io::Errno;
 use rustix::net::sockopt;
 
+use super::client_limits::ClientLimits;
 use super::ending::Ending;
 use super::leg::set_keepalive;
-use crate::config::{Config, ListenerConfig, Name};
-use crate::pool::{Pool, Pools};
+use crate::config::{Config, HashKey, ListenerConfig, Name};
+use crate::pool::{Client, Pool, Pools};
 use crate::tally::{Gauge, Tally};
 
 /// The state that follows a listener's name.
@@ -20,6 +21,7 @@ pub struct Listener {
     pub accepted: AtomicU64,
     pub active: Gauge,
     pub endings: Tally<Ending>,
+    pub(super) clients: ClientLimits,
 }
 
 impl Listener {
@@ -29,6 +31,7 @@ impl Listener {
             accepted: AtomicU64::new(0),
             active: Gauge::default(),
             endings: Tally::default(),
+            clients: ClientLimits::default(),
         })
     }
 }
@@ -40,17 +43,22 @@ pub struct Route {
     /// As bound: with the port that the kernel chose, if it was 0.
     pub address: SocketAddr,
     pub pools: Pools,
+    /// Whether the pool or the key depends on the TLS server name.
+    pub(super) needs_name: bool,
 }
 
 impl Route {
     pub fn new(listener: Arc<Listener>, address: SocketAddr, all: &Config, pools: &Pools) -> Self {
         let config = all.listeners[&listener.name].clone();
         let pools = config.pools().map(|name| (name.clone(), pools[name].clone())).collect();
-        Self { listener, config, address, pools }
+        let hashes_name = |pool: &Name| all.pools[pool].hash_key() == Some(HashKey::Sni);
+        let needs_name = !config.sni.is_empty() || config.pool.as_ref().is_some_and(hashes_name);
+        Self { listener, config, address, pools, needs_name }
     }
 
-    pub fn pool(&self) -> Option<&Arc<Pool>> {
-        self.pools.get(self.config.pool.as_ref()?)
+    pub(super) fn pool_for(&self, client: &Client) -> Result<Arc<Pool>, Ending> {
+        let name = self.config.pool_for(client.server_name.as_deref());
+        name.and_then(|name| self.pools.get(name)).cloned().ok_or(Ending::UnknownName)
     }
 }
 

@@ -4,6 +4,8 @@
 //! `connection.rs` is the place to start reading.
 
 mod accept;
+mod access_log;
+mod client_limits;
 mod connection;
 mod dial;
 mod ending;
@@ -13,6 +15,7 @@ mod inspect;
 mod leg;
 mod listener;
 mod pipes;
+mod preamble;
 mod relay;
 mod timers;
 mod toolkit;

@@ -13,7 +13,7 @@ use rustix::net::{Shutdown, shutdown};
 use serde::{Deserialize, Serialize};
 
 use super::ending::Ending;
-use super::flow::{Flow, Phase};
+use super::flow::{Flow, Held, Phase};
 use super::leg::Leg;
 use super::toolkit::Toolkit;
 use super::visit::Timeouts;
@@ -31,6 +31,8 @@ pub enum Side {
 pub struct Relay {
     pub to_backend: Flow,
     pub to_client: Flow,
+    /// Of a PROXY header of ours, which goes first and is not counted.
+    pub header_bytes: u8,
     pub last_activity: Moment,
     pub first_to_end: Option<Side>,
     /// Who broke off, and when we learnt of it.
@@ -38,6 +40,17 @@ pub struct Relay {
 }
 
 impl Relay {
+    pub fn begin(&mut self, header: Option<Vec<u8>>, now: Moment) {
+        self.last_activity = now;
+        if let Some(mut first) = header {
+            self.header_bytes = first.len() as u8;
+            if let Held::Bytes { bytes, sent } = &self.to_backend.held {
+                first.extend(&bytes[*sent..]);
+            }
+            self.to_backend.held = Held::of(&first);
+        }
+    }
+
     /// Returns when to come back if no event comes first.
     #[inline]
     pub fn advance(

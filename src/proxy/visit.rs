@@ -3,8 +3,10 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use super::ending::Ending;
 use super::listener::{Listener, Route};
 use crate::clock::Moment;
+use crate::config::{ListenerConfig, PerClient};
 use crate::pool::Client;
 
 /// Copied at accept, so that a connection outlives its listener's settings.
@@ -21,6 +23,11 @@ pub struct Visit {
     pub client: Client,
     pub accepted_at: Moment,
     pub timeouts: Timeouts,
+    /// Whether it counts among its client's open connections.
+    pub is_counted: bool,
+    pub retries: u16,
+    /// From its first attempt to connect until a backend answered.
+    pub connect_time: Option<Duration>,
 }
 
 impl Visit {
@@ -28,6 +35,9 @@ impl Visit {
         let config = &route.config;
         route.listener.active.raise();
         Self {
+            is_counted: false,
+            retries: 0,
+            connect_time: None,
             listener: route.listener.clone(),
             client,
             accepted_at: now,
@@ -38,10 +48,26 @@ impl Visit {
             },
         }
     }
+
+    /// Applies the lists and the client's limits, once it is known who the client is.
+    pub fn admit(&mut self, config: &ListenerConfig, now: Moment) -> Result<(), Ending> {
+        let ip = self.client.address.ip();
+        if !config.permits(ip) {
+            return Err(Ending::Denied);
+        }
+        if config.per_client != PerClient::default() {
+            self.listener.clients.enter(ip, &config.per_client, now)?;
+            self.is_counted = true;
+        }
+        Ok(())
+    }
 }
 
 impl Drop for Visit {
     fn drop(&mut self) {
+        if self.is_counted {
+            self.listener.clients.leave(self.client.address.ip());
+        }
         self.listener.active.lower();
     }
 }

@@ -52,7 +52,7 @@ impl Server {
 
         let mut closing = self.entrances();
         closing.retain(|old| sockets.in_use().all(|new| !Arc::ptr_eq(&new.socket, &old.socket)));
-        log::set_level(config.log.level);
+        log::reconfigure(config.log);
         self.apply(config.clone(), sockets).await;
         self.instance.workers.set_entrances(self.entrances(), closing).await;
 

@@ -11,9 +11,10 @@ use std::sync::Arc;
 
 use anyhow::{Context, Result, anyhow, bail};
 use rustix::io::Errno;
-use rustix::net::{self, AddressFamily, SocketFlags, SocketType, sockopt};
+use rustix::net::{self, sockopt};
 
 use crate::config::{Binding, Config, Name};
+use crate::pool::connect;
 
 #[derive(Clone)]
 pub struct Bound {
@@ -64,13 +65,10 @@ impl Bound {
 
     fn bind(binding: Binding, is_shared: bool) -> Result<Self> {
         let bind = |address: SocketAddr| {
-            let family = if address.is_ipv4() { AddressFamily::INET } else { AddressFamily::INET6 };
-            let flags = SocketFlags::CLOEXEC | SocketFlags::NONBLOCK;
-            let socket = net::socket_with(family, SocketType::STREAM, flags, None)?;
+            let socket = connect::open(address.ip())?;
             sockopt::set_socket_reuseaddr(&socket, true)?;
             sockopt::set_socket_reuseport(&socket, is_shared)?;
-            // Before the first client can arrive. The rest is set with the listener's settings.
-            sockopt::set_tcp_nodelay(&socket, true)?;
+
             if address.is_ipv6() {
                 sockopt::set_ipv6_v6only(&socket, !binding.dual_stack)?;
             }
@@ -104,6 +102,11 @@ impl Sockets {
 
     /// A socket for each listener of `config` and for the admin port, keeping those that fit.
     pub fn arrange(&self, config: &Config, admin: Binding) -> Result<Self> {
+        for (name, pool) in &config.pools {
+            for source in &pool.source_addresses {
+                connect::bound_to(*source).with_context(|| format!("pool `{name}`: cannot dial from {source}; is it an address of this machine?"))?;
+            }
+        }
         let mut fresh = Fresh::default();
         let mut next = Self { activated: self.activated.clone(), ..Self::default() };
         for (name, listener) in &config.listeners {

@@ -3,15 +3,18 @@
 //! Those that need a real peer, root or a browser are ignored; `.ci/run` runs them.
 
 mod admin;
+mod admission;
 mod balance;
 mod config;
 mod demo;
+mod discovery;
 mod failover;
 mod foresight;
 mod health;
 mod operator;
 mod peers;
 mod placement;
+mod preamble;
 mod process;
 mod relay;
 mod reload;

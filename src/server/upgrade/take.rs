@@ -68,7 +68,11 @@ impl Server {
         let (json, mut cargo) = channel.receive().context("the connections did not come")?;
         let estate: Estate = serde_json::from_slice(&json).context("the state is malformed")?;
         let topology = server.absorb(&estate, removed);
-        let directory = Directory { listeners: &topology.listeners, pools: &topology.pools };
+        let directory = Directory {
+            listeners: &topology.listeners,
+            pools: &topology.pools,
+            routes: &topology.routes,
+        };
         let connections = estate.connections.into_iter().map(|c| c.restore(&mut cargo, &directory));
         let connections: Vec<_> =
             connections.collect::<Option<_>>().context("a connection is incomplete")?;

@@ -7,6 +7,7 @@ mod net;
 mod peers;
 mod process;
 mod stream;
+mod tls;
 
 use std::time::{Duration, Instant};
 
@@ -17,6 +18,7 @@ pub use net::*;
 pub use peers::*;
 pub use process::*;
 pub use stream::*;
+pub use tls::*;
 
 /// How long anything may take before a test fails. Generous, because the cores may be busy.
 pub const PATIENCE: Duration = Duration::from_secs(30);

@@ -1,0 +1,66 @@
+//! A list of addresses and CIDR ranges.
+
+use std::net::IpAddr;
+
+use ipnet::IpNet;
+use serde::Deserialize;
+
+use crate::text::excerpt;
+
+/// Sorted ranges that don't overlap, so that a long block list costs a binary search.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Deserialize)]
+#[serde(from = "Vec<Network>")]
+pub struct Networks(Vec<Network>);
+
+/// An address, or a CIDR range.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Deserialize)]
+#[serde(try_from = "String")]
+pub struct Network {
+    first: IpAddr,
+    last: IpAddr,
+}
+
+impl TryFrom<String> for Network {
+    type Error = String;
+
+    fn try_from(text: String) -> Result<Self, String> {
+        let text = text.trim();
+        let net =
+            text.parse::<IpNet>().ok().or_else(|| text.parse::<IpAddr>().ok().map(IpNet::from));
+        let net = net.ok_or_else(|| {
+            format!("expected an address or a range such as 127.0.0.0/8, found `{}`", excerpt(text))
+        })?;
+        let (first, last) = (net.network(), net.broadcast());
+        // Clients with IPv4-mapped addresses count as IPv4, so such a range must too.
+        Ok(match (first.to_canonical(), last.to_canonical()) {
+            (first @ IpAddr::V4(_), last @ IpAddr::V4(_)) => Self { first, last },
+            _ => Self { first, last },
+        })
+    }
+}
+
+impl From<Vec<Network>> for Networks {
+    fn from(mut ranges: Vec<Network>) -> Self {
+        ranges.sort();
+        ranges.dedup_by(|next, kept| {
+            let overlaps = next.first <= kept.last;
+            if overlaps {
+                kept.last = kept.last.max(next.last);
+            }
+            overlaps
+        });
+        Self(ranges)
+    }
+}
+
+impl Networks {
+    pub fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+
+    pub fn contains(&self, ip: IpAddr) -> bool {
+        self.0
+            .get(self.0.partition_point(|range| range.last < ip))
+            .is_some_and(|range| range.first <= ip)
+    }
+}

@@ -1,0 +1,129 @@
+//! Backend files, and names that don't resolve.
+
+use std::fs;
+use std::io::Write;
+
+use crate::support::*;
+
+/// The names of the first pool's backends, less the removed ones.
+pub fn members(lb: &Guideway) -> Vec<String> {
+    let status = lb.status();
+    let present = status["pools"][0]["backends"]
+        .as_array()
+        .unwrap()
+        .iter()
+        .filter(|b| b["state"] != "removed");
+    present.map(|backend| backend["name"].as_str().unwrap().to_owned()).collect()
+}
+
+#[track_caller]
+pub fn wait_for_members(lb: &Guideway, expected: &[String]) {
+    wait_until(&format!("the backends {expected:?}"), || members(lb) == expected);
+}
+
+fn as_lines(backends: &[Backend]) -> String {
+    backends.iter().map(|backend| format!("- {}\n", backend.address)).collect()
+}
+
+fn start_with_file(text: &str) -> Guideway {
+    let setup = Setup::new(&simple("", "[{file: list.yaml, zone: z}]", ""));
+    setup.write("list.yaml", text);
+    setup.start(Setup::command)
+}
+
+#[test]
+fn a_file_is_followed_and_those_who_stay_keep_their_state() {
+    let backends = Backend::greeters(3);
+    let names: Vec<String> = backends.iter().map(Backend::name).collect();
+    let lb = start_with_file(&as_lines(&backends[..2]));
+    lb.ctl(&format!("drain back {}", names[1])).ok();
+    let client = connect(lb.front);
+    assert_eq!(read_line(&client), names[0]);
+
+    lb.write(
+        "list.yaml",
+        format!(r#"["{}", {{"address": "{}", "weight": 5}}, "{}"]"#, names[1], names[2], lb.front),
+    );
+    wait_for_members(&lb, &names[1..]);
+    assert_eq!(lb.backend(&names[1])["state"], "draining");
+    assert_eq!(
+        (&lb.backend(&names[2])["weight"], &lb.backend(&names[2])["zone"]),
+        (&5.into(), &"z".into())
+    );
+    assert_eq!(read_line(&connect(lb.front)), names[2]);
+    assert_echoes(&client);
+
+    lb.write("list.yaml", "[]");
+    wait_for_members(&lb, &[]);
+}
+
+#[test]
+fn a_file_that_is_empty_half_written_or_missing_keeps_the_last_good_list() {
+    let backends = Backend::greeters(3);
+    let (names, whole): (Vec<String>, _) =
+        (backends.iter().map(Backend::name).collect(), as_lines(&backends));
+    let mut lb = start_with_file(&whole);
+    let keeps_the_list = |lb: &Guideway, cause: &str| {
+        wait_until(cause, || {
+            lb.status()["pools"][0]["sources"][0]["error"].to_string().contains(cause)
+        });
+        assert_eq!(members(lb), names);
+    };
+    for (text, cause) in [
+        ("", "empty"),
+        ("[127.0.0.1:1, ", "line"),
+        (&whole[..whole.len() - 2], "middle of a line"),
+        ("- {file: x}", "another"),
+    ] {
+        lb.write("list.yaml", text);
+        keeps_the_list(&lb, cause);
+    }
+    fs::remove_file(lb.path("list.yaml")).unwrap();
+    keeps_the_list(&lb, "cannot read");
+    lb.ctl("reload").ok();
+    lb.upgrade();
+    keeps_the_list(&lb, "cannot read");
+    assert!(
+        lb.metric("discovery_errors_total", &[]) >= 5.0
+            && lb.metric("discovery_age_seconds", &[]) > 0.5
+    );
+
+    let mut slow_writer = fs::File::create(lb.path("list.yaml")).unwrap();
+    slow_writer.write_all(as_lines(&backends[..1]).as_bytes()).unwrap();
+    keeps_the_list(&lb, "still being written");
+    drop(slow_writer);
+    wait_for_members(&lb, &names[..1]);
+    assert_eq!(lb.metric("discovery_failing_sources", &[]), 0.0);
+}
+
+#[test]
+fn a_name_that_does_not_resolve_stops_neither_the_start_nor_a_reload() {
+    let (backend, silent) =
+        (Backend::greeter(), std::net::UdpSocket::bind(fresh_address()).unwrap());
+    let config = |entry| {
+        let backends = format!("[{}, {entry}]", backend.address);
+        format!(
+            "dns: {{servers: [{}]}}\n{}",
+            silent.local_addr().unwrap(),
+            simple("", backends, "")
+        )
+    };
+    let lb = Guideway::start(&config("nowhere.test:1"));
+    lb.reload_to(&config("{srv: _x._tcp.test}"));
+    assert_eq!(read_line(&connect(lb.front)), backend.name());
+    lb.wait_for_log("srv _x._tcp.test fails");
+}
+
+#[test]
+fn moving_backends_into_a_file_keeps_their_state() {
+    let backends = Backend::greeters(2);
+    let lb = Guideway::start(&simple("", list(&backends), ""));
+    let before = lb.status()["pools"][0]["fingerprint"].take();
+    lb.write("list.yaml", as_lines(&backends));
+    lb.reload_to(&simple("", "[{file: list.yaml}]", ""));
+    assert_eq!(lb.status()["pools"][0]["fingerprint"], before);
+    assert_eq!(lb.metric("table_slots_moved_total", &[]), 0.0);
+    let offline =
+        guideway(&format!("explain 127.0.0.1:1 --json -c {}", lb.path("guideway.yaml").display()));
+    assert_eq!(offline.json(), lb.ctl("explain 127.0.0.1:1 --json").json());
+}
