@@ -45,6 +45,7 @@ fn add_pool(out: &mut Families, pool: &Pool, topology: &Topology) {
     for (count, name, help) in [
         (PoolCount::Retries, "guideway_retries_total", "Attempts on a further backend."),
         (PoolCount::Rebuilds, "guideway_table_rebuilds_total", "Rebuilds of the live table."),
+        (PoolCount::DiscoveryErrors, "guideway_discovery_errors_total", "Look-ups that failed."),
         (PoolCount::SlotsMoved, "guideway_table_slots_moved_total", "Slots given a new owner."),
         (
             PoolCount::Shortages,
@@ -67,28 +68,29 @@ fn add_pool(out: &mut Families, pool: &Pool, topology: &Topology) {
         &pool.build_time,
     );
     let snapshot = pool.snapshot();
-    if let Some(oldest) = snapshot.sources.values().map(|source| source.fresh_at).min() {
-        let failing = snapshot.sources.values().filter(|source| source.error.is_some()).count();
-        let age = Moment::now().since(oldest).as_secs_f64();
-        out.gauge(
-            "guideway_discovery_age_seconds",
-            "Time since the stalest source last answered well.",
-            &[label],
-            age,
-        );
-        out.gauge(
-            "guideway_discovery_failing_sources",
-            "Sources whose latest look-up failed.",
-            &[label],
-            failing as f64,
-        );
-        out.counter(
-            "guideway_discovery_errors_total",
-            "Look-ups that failed.",
-            &[label],
-            pool.counts.get(PoolCount::DiscoveryErrors),
-        );
-    }
+    let failing = snapshot.sources.values().filter(|source| source.error.is_some()).count();
+    let oldest = snapshot.sources.values().map(|source| source.fresh_at).min();
+    let age = oldest.map_or(0.0, |oldest| Moment::now().since(oldest).as_secs_f64());
+    out.gauge(
+        "guideway_discovery_age_seconds",
+        "Time since the stalest source last answered well.",
+        &[label],
+        age,
+    );
+    out.gauge(
+        "guideway_discovery_failing_sources",
+        "Sources whose latest look-up failed.",
+        &[label],
+        failing as f64,
+    );
+    let is_serving = |seat: &&Seat| seat.is_enabled() && seat.condition.health == Health::Up;
+    let serving = snapshot.seats.iter().filter(is_serving).count();
+    out.gauge(
+        "guideway_backends_available",
+        "Backends that are up, not drained and of weight above 0.",
+        &[label],
+        serving as f64,
+    );
     let fingerprint = snapshot.fingerprint();
     out.gauge(
         "guideway_table_info",

@@ -6,7 +6,7 @@ use std::net::SocketAddr;
 use serde::{Deserialize, Serialize};
 
 use crate::config::{AlgorithmName, HashKey, Name};
-use crate::pool::Health;
+use crate::pool::{Health, Picture};
 
 #[derive(Serialize, Deserialize)]
 pub struct Failure {
@@ -72,6 +72,9 @@ pub struct PoolStatus {
     pub connections_active: u32,
     pub backends: Vec<BackendStatus>,
     pub sources: Vec<SourceStatus>,
+    /// Only with `plots`. The status page's own, and no released interface.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub picture: Option<Picture>,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -107,6 +110,9 @@ pub struct BackendStatus {
     pub connections_active: u32,
     pub connections_total: u64,
     pub connect_failures: u64,
+    /// Only with `plots`: bytes a second in steps of five seconds, oldest first.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub traffic: Option<Vec<u64>>,
     pub bytes_to_backend: u64,
     pub bytes_from_backend: u64,
 }

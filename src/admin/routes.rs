@@ -18,7 +18,7 @@ use super::http::Via;
 use super::refusal::Refusal;
 use super::reports::Failure;
 use super::{Instance, explain, metrics, plan, status};
-use crate::config::{Name, Period};
+use crate::config::Period;
 use crate::pool::{Operation, Pool};
 use crate::text;
 
@@ -28,6 +28,8 @@ const PLAIN: &str = "text/plain; charset=utf-8";
 
 #[derive(Clone, Copy)]
 enum Route<'a> {
+    /// A file of the status page: its type and its text.
+    Page(&'static str, &'static str),
     Metrics,
     Healthz,
     Readyz,
@@ -57,11 +59,21 @@ fn find<'a>(path: &[&'a str]) -> Option<(Route<'a>, Method, Access, &'static [&'
     use Access::{Anyone, Operator, SocketAlone};
     let (get, post) = (Method::GET, Method::POST);
     Some(match *path {
+        [] => (
+            Route::Page("text/html; charset=utf-8", include_str!("page/index.html")),
+            get,
+            Anyone,
+            &[],
+        ),
+        ["page.css"] => (Route::Page("text/css", include_str!("page/page.css")), get, Anyone, &[]),
+        ["page.js"] => {
+            (Route::Page("text/javascript", include_str!("page/page.js")), get, Anyone, &[])
+        }
         ["metrics"] => (Route::Metrics, get, Anyone, &[]),
         ["healthz"] => (Route::Healthz, get, Anyone, &[]),
         ["readyz"] => (Route::Readyz, get, Anyone, &[]),
         ["api", "v1", ref rest @ ..] => match *rest {
-            ["status"] => (Route::Status, get, Anyone, &[]),
+            ["status"] => (Route::Status, get, Anyone, &["plots"]),
             ["connections"] => {
                 (Route::Connections, get, Operator, &["pool", "backend", "client", "limit"])
             }
@@ -154,15 +166,20 @@ async fn serve(
         ))
     };
     Ok(match route {
-        Route::Metrics => {
-            answer(StatusCode::OK, prometheus::TEXT_FORMAT, metrics::render(instance))
-        }
+        Route::Metrics => answer(
+            StatusCode::OK,
+            "text/plain; version=0.0.4; charset=utf-8",
+            metrics::render(instance),
+        ),
+        Route::Page(kind, text) => answer(StatusCode::OK, kind, text),
         Route::Healthz => answer(StatusCode::OK, PLAIN, "ok\n"),
         Route::Readyz => match instance.unready() {
             None => answer(StatusCode::OK, PLAIN, "ready\n"),
             Some(why) => answer(StatusCode::SERVICE_UNAVAILABLE, PLAIN, format!("{why}\n")),
         },
-        Route::Status => json(&status::report(instance)),
+        Route::Status => {
+            json(&status::report(instance, arguments.optional("plots")?.unwrap_or(false)))
+        }
         Route::Backend(pool, backend) => {
             json(&commands::describe(&*pool_named(instance, pool)?, backend)?)
         }
@@ -205,10 +222,24 @@ async fn serve(
 }
 
 fn filter(instance: &Instance, arguments: &Arguments) -> Result<Filter, Refusal> {
-    let pool = arguments.optional::<String>("pool")?.map(|name| pool_named(instance, &name));
+    let pool = arguments
+        .optional::<String>("pool")?
+        .map(|name| pool_named(instance, &name))
+        .transpose()?;
+    let backend = arguments.optional::<String>("backend")?.map(|text| {
+        let topology = instance.topology.load();
+        let pools = topology
+            .pools_in_use()
+            .filter(|p| pool.as_ref().is_none_or(|only| only.name == p.name));
+        let mut names =
+            pools.filter_map(|pool| Some(pool.snapshot().lookup(&text).ok()?.spec.name.clone()));
+        names.next().ok_or_else(|| {
+            Refusal::not_found(format!("unknown backend `{}`", text::excerpt(&text)))
+        })
+    });
     Ok(Filter {
-        pool: pool.transpose()?.map(|pool| pool.name.clone()),
-        backend: arguments.optional::<String>("backend")?.map(Name::of),
+        pool: pool.map(|pool| pool.name.clone()),
+        backend: backend.transpose()?,
         client: arguments.optional("client")?,
         limit: arguments.optional("limit")?.unwrap_or(1000),
     })
@@ -247,6 +278,7 @@ fn answer(status: StatusCode, kind: &'static str, body: impl Into<Bytes>) -> Res
         (header::CONTENT_TYPE, kind),
         (header::X_CONTENT_TYPE_OPTIONS, "nosniff"),
         (header::CACHE_CONTROL, "no-store"),
+        (header::CONTENT_SECURITY_POLICY, "default-src 'self'; img-src data:"),
     ];
     response
         .headers_mut()

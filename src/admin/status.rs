@@ -11,7 +11,7 @@ use crate::pool::{BackendCount, Health, Pool, Seat, Snapshot};
 use crate::proxy::{Ending, Listener};
 use crate::tally::Label;
 
-pub fn report(instance: &Instance) -> Status {
+pub fn report(instance: &Instance, with_plots: bool) -> Status {
     let topology = instance.topology.load();
     let events = instance.journal.entries().into_iter().rev().map(|entry| EventReport {
         at: past(entry.at),
@@ -27,7 +27,7 @@ pub fn report(instance: &Instance) -> Status {
         last_reload_successful: instance.last_reload_succeeded.load(Relaxed),
         workers: instance.workers.loads(),
         listeners: topology.listeners_in_use().map(|l| of_listener(l, &topology)).collect(),
-        pools: topology.pools_in_use().map(|pool| of_pool(pool, &topology)).collect(),
+        pools: topology.pools_in_use().map(|pool| of_pool(pool, &topology, with_plots)).collect(),
         events: events.collect(),
     }
 }
@@ -45,7 +45,7 @@ fn of_listener(listener: &Listener, topology: &Topology) -> ListenerStatus {
     }
 }
 
-fn of_pool(pool: &Pool, topology: &Topology) -> PoolStatus {
+fn of_pool(pool: &Pool, topology: &Topology, with_plots: bool) -> PoolStatus {
     let snapshot = pool.snapshot();
     let seats = topology.seats(pool, &snapshot);
     let sources = snapshot.sources.iter().map(|(name, source)| SourceStatus {
@@ -61,7 +61,13 @@ fn of_pool(pool: &Pool, topology: &Topology) -> PoolStatus {
         hash_key: snapshot.config.hash_key(),
         fingerprint: snapshot.fingerprint(),
         connections_active: pool.open.get(),
-        backends: seats.map(|(seat, position)| of_backend(seat, position, &snapshot)).collect(),
+        backends: seats
+            .map(|(seat, position)| BackendStatus {
+                traffic: with_plots.then(|| seat.backend.traffic()),
+                ..of_backend(seat, position, &snapshot)
+            })
+            .collect(),
+        picture: with_plots.then(|| snapshot.picture()).flatten(),
     }
 }
 
@@ -93,6 +99,7 @@ pub fn of_backend(seat: &Seat, position: Option<usize>, snapshot: &Snapshot) -> 
         connections_active: backend.active.get(),
         connections_total: backend.counts.get(BackendCount::Connections),
         connect_failures: backend.counts.get(BackendCount::ConnectFailures),
+        traffic: None,
         bytes_to_backend: backend.counts.get(BackendCount::BytesTo),
         bytes_from_backend: backend.counts.get(BackendCount::BytesFrom),
     }

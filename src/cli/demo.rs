@@ -59,6 +59,10 @@ impl Demo {
             backends.join(", ")
         );
         let mut config = Config::parse(text.as_bytes(), Path::new(""))?;
+        let flag = self
+            .socket
+            .as_ref()
+            .map_or(String::new(), |path| format!(" --socket {}", path.display()));
         config.admin.socket = self.socket;
 
         let stage = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
@@ -69,7 +73,7 @@ impl Demo {
             Box::new(move |topology, admin| {
                 let listen = topology.routes["demo"].address;
                 handle.spawn(play_clients(listen));
-                _ = say(invitation(listen, admin));
+                _ = say(invitation(listen, admin, &flag));
             }),
         )
     }
@@ -80,11 +84,17 @@ fn preferably(port: u16) -> SocketAddr {
     StdListener::bind(address).map_or(ANY_PORT, |_| address)
 }
 
-fn invitation(listen: SocketAddr, admin: SocketAddr) -> String {
+/// `flag` leads a command to this instance.
+fn invitation(listen: SocketAddr, admin: SocketAddr, flag: &str) -> String {
+    let program = std::env::args_os().next().unwrap_or_default();
+    let program = program.display();
     format!(
-        "\nGuideway is balancing three backends. Now and then one of them stops. Try:\n\n  \
+        "\nGuideway is balancing three backends. Now and then one of them stops.\n\
+         Watch it at http://{admin}/ or try:\n\n  \
          curl http://{listen}/\n  \
-         curl http://{admin}/metrics\n\n\
+         curl http://{admin}/metrics\n  \
+         {program} status{flag}\n  \
+         {program} drain demo bravo --wait{flag}\n\n\
          Press Ctrl-C to stop.\n"
     )
 }

@@ -2,14 +2,19 @@
 
 mod check;
 mod client;
+mod completions;
+mod connections;
 mod demo;
 mod drain;
 mod enable;
 mod explain;
+mod man;
 mod plan;
 mod rebalance;
 mod reload;
 mod run;
+mod schema;
+mod status;
 mod table;
 mod upgrade;
 mod weight;
@@ -34,6 +39,8 @@ enum Command {
     Demo(demo::Demo),
     Run(run::Run),
     Check(check::Check),
+    Status(status::Status),
+    Connections(connections::Connections),
     Reload(reload::Reload),
     Upgrade(upgrade::Upgrade),
     Drain(drain::Drain),
@@ -42,6 +49,9 @@ enum Command {
     Rebalance(rebalance::Rebalance),
     Explain(explain::Explain),
     Plan(plan::Plan),
+    Schema(schema::Schema),
+    Completions(completions::Completions),
+    Man(man::Man),
 }
 
 pub fn main() -> ExitCode {
@@ -57,6 +67,11 @@ pub fn main() -> ExitCode {
         Command::Rebalance(command) => command.run(),
         Command::Explain(command) => command.run(),
         Command::Plan(command) => command.run(),
+        Command::Status(command) => command.run(),
+        Command::Connections(command) => command.run(),
+        Command::Schema(command) => command.run(),
+        Command::Completions(command) => command.run(),
+        Command::Man(command) => command.run(),
     };
     let Err(error) = outcome else { return ExitCode::SUCCESS };
     // A reader such as `head` has seen enough.

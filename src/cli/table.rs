@@ -67,3 +67,27 @@ impl Table {
 pub fn percent(fraction: f64) -> String {
     format!("{:.2}%", 100.0 * fraction)
 }
+
+pub fn bytes(count: u64) -> String {
+    const UNITS: [&str; 7] = ["B", "KiB", "MiB", "GiB", "TiB", "PiB", "EiB"];
+    match count.checked_ilog(1024).unwrap_or(0) {
+        0 => format!("{count} B"),
+        power => {
+            format!("{:.1} {}", count as f64 / 1024_f64.powi(power as i32), UNITS[power as usize])
+        }
+    }
+}
+
+/// In its two largest units, such as `3h12m`.
+pub fn span(seconds: f64) -> String {
+    match seconds as u64 {
+        s @ ..60 => format!("{s}s"),
+        s @ ..3600 => format!("{}m{:02}s", s / 60, s % 60),
+        s @ ..86400 => format!("{}h{:02}m", s / 3600, s / 60 % 60),
+        s => format!("{}d{:02}h", s / 86400, s / 3600 % 24),
+    }
+}
+
+pub fn or_dash(value: Option<impl ToString>) -> String {
+    value.map_or("-".to_owned(), |value| value.to_string())
+}

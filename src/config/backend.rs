@@ -4,6 +4,7 @@ use std::collections::HashSet;
 use std::fmt;
 use std::path::{Path, PathBuf};
 
+use schemars::JsonSchema;
 use serde::de::{self, Deserializer, MapAccess, Visitor};
 use serde::{Deserialize, Serialize};
 
@@ -25,7 +26,7 @@ pub struct BackendEntry {
 }
 
 /// A backend or a source of backends, with settings.
-#[derive(Serialize, Deserialize)]
+#[derive(Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub(super) struct BackendFields {
     /// An address or a host name, with a port.
@@ -51,7 +52,7 @@ const FIELDS: &[&str] =
 
 #[derive(Clone, Serialize, Deserialize)]
 #[serde(try_from = "String", into = "String")]
-struct Address(Endpoint);
+pub(super) struct Address(Endpoint);
 
 impl TryFrom<String> for Address {
     type Error = String;

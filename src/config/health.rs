@@ -1,13 +1,13 @@
 //! A pool's `health_check`.
 
+use schemars::JsonSchema;
 use serde::Deserialize;
 
 use super::{ConfigError, Count, Period};
 
 /// How the backends of a pool are probed.
-#[derive(Clone, Debug, PartialEq, Eq, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Default, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
-#[derive(Default)]
 pub struct HealthCheck {
     /// The kind of probe.
     #[serde(rename = "type")]
@@ -27,6 +27,7 @@ pub struct HealthCheck {
     /// For `http`: the Host header. The default is the probed address.
     pub host: Option<String>,
     /// For `http`: the statuses that pass, such as 200, 2xx or 200-399 (the default).
+    #[schemars(with = "Option<super::schema::OneOrMany<StatusRange>>")]
     expect_status: Option<Vec<StatusRange>>,
     /// For `send_expect`: the text to send.
     pub send: Option<String>,
@@ -34,7 +35,7 @@ pub struct HealthCheck {
     pub expect: Option<String>,
 }
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize, JsonSchema)]
 #[serde(rename_all = "snake_case")]
 pub enum ProbeKind {
     #[default]
@@ -47,7 +48,7 @@ pub enum ProbeKind {
 /// An HTTP status, or a range of them.
 #[derive(Clone, Debug, PartialEq, Eq, Deserialize)]
 #[serde(try_from = "String")]
-struct StatusRange(std::ops::RangeInclusive<u16>);
+pub(super) struct StatusRange(std::ops::RangeInclusive<u16>);
 
 impl TryFrom<String> for StatusRange {
     type Error = &'static str;

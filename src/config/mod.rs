@@ -9,6 +9,7 @@ mod listener;
 mod networks;
 mod node;
 mod pool;
+mod schema;
 mod source;
 mod token;
 mod values;
@@ -18,6 +19,7 @@ use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
+use schemars::JsonSchema;
 use serde::Deserialize;
 
 pub use address::{ClientPattern, DnsServer, Endpoint, ListenAddress, canonical, host_name};
@@ -28,13 +30,14 @@ pub use health::{HealthCheck, ProbeKind};
 pub use listener::{ListenerConfig, PerClient};
 use node::Node;
 pub use pool::{AlgorithmName, HashKey, MAX_PRIORITIES, PoolConfig, ProxyVersion, WhenAllDown};
+pub use schema::schema;
 pub use token::Token;
 pub use values::{Count, Name, Period};
 
 pub const DEFAULT_PATH: &str = "/etc/guideway/guideway.yaml";
 
 /// Guideway's configuration.
-#[derive(Clone, Debug, PartialEq, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct Config {
     /// The listeners, by name.
@@ -62,7 +65,7 @@ pub struct Config {
     pub folder: PathBuf,
 }
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
 pub struct LogConfig {
     /// The least level that is logged. RUST_LOG overrides it.
@@ -73,14 +76,14 @@ pub struct LogConfig {
     pub access: bool,
 }
 
-#[derive(Clone, Debug, Default, PartialEq, Eq, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
 pub struct DnsConfig {
     /// The default is those of /etc/resolv.conf.
     pub servers: Vec<DnsServer>,
 }
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize, JsonSchema)]
 #[serde(rename_all = "snake_case")]
 pub enum LogLevel {
     Error,
@@ -92,7 +95,7 @@ pub enum LogLevel {
     Trace,
 }
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize, JsonSchema)]
 #[serde(rename_all = "snake_case")]
 pub enum LogFormat {
     #[default]
@@ -100,7 +103,7 @@ pub enum LogFormat {
     Json,
 }
 
-#[derive(Clone, Debug, PartialEq, Eq, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
 pub struct AdminConfig {
     /// The admin port. The default is 127.0.0.1:9900.

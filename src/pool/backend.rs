@@ -6,6 +6,7 @@ use std::sync::{Arc, Mutex, PoisonError};
 
 use serde::{Deserialize, Serialize};
 
+use super::history::History;
 use crate::clock::Moment;
 use crate::config::Name;
 use crate::tally::{Gauge, Tally, labels};
@@ -29,6 +30,7 @@ pub struct Backend {
     pub counts: Tally<BackendCount>,
     pub(super) failures_in_row: AtomicU32,
     last_probe: Mutex<Option<Probe>>,
+    history: Mutex<History>,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -45,7 +47,21 @@ impl Backend {
             counts: Tally::default(),
             failures_in_row: AtomicU32::new(0),
             last_probe: Mutex::new(None),
+            history: Mutex::default(),
         })
+    }
+
+    /// To be called at each [`history::STEP`](super::history::STEP).
+    pub fn note_traffic(&self, now: Moment) {
+        let total = self
+            .counts
+            .get(BackendCount::BytesTo)
+            .wrapping_add(self.counts.get(BackendCount::BytesFrom));
+        self.history.lock().unwrap_or_else(PoisonError::into_inner).note(total, now);
+    }
+
+    pub fn traffic(&self) -> Vec<u64> {
+        self.history.lock().unwrap_or_else(PoisonError::into_inner).rates()
     }
 
     pub fn last_probe(&self) -> Option<Probe> {

@@ -106,9 +106,9 @@ impl Census {
         Self { basis, fingerprint: digest.digest(), names, owners, keys }
     }
 
-    /// For each slot or sampled key, its backend's seat, or a number past all seats.
-    pub fn owners(&self) -> &[u16] {
-        &self.owners
+    /// How many slots or sampled keys it counts.
+    pub fn size(&self) -> usize {
+        self.owners.len()
     }
 
     /// The fraction of the keys that the backend in this seat owns.

@@ -95,7 +95,7 @@ async fn publish(pool: &Pool, roster: &mut Roster, journal: &Journal) {
     pool.published.send_replace(());
     let mut moved = 0.0;
     if !next.shares_placement_with(&previous) {
-        let size = next.census().owners().len();
+        let size = next.census().size();
         let movement = tokio::task::spawn_blocking(move || next.movement_from(&previous));
         moved = movement.await.ok().flatten().map_or(0.0, |movement| movement.moved);
         pool.counts.add(PoolCount::Rebuilds, 1);

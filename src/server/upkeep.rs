@@ -8,13 +8,21 @@ use super::descriptors::Budget;
 use super::systemd;
 use crate::admin::Instance;
 use crate::clock::Moment;
-use crate::pool::Note;
+use crate::pool::{Note, history};
 use crate::text::count_of;
 
 pub async fn run(instance: Arc<Instance>, pipes: usize) {
     let watchdog = sd_notify::watchdog_enabled();
     let period = watchdog.map_or(Duration::MAX, |limit| limit / 3);
+    let mut next_note = Moment::default();
     loop {
+        let now = Moment::now();
+        if now >= next_note {
+            next_note = now.next_tick(history::STEP);
+            for pool in instance.topology.load().pools.values() {
+                pool.snapshot().every_seat().for_each(|seat| seat.backend.note_traffic(now));
+            }
+        }
         // The watchdog is fed only while every worker really comes round its loop.
         if watchdog.is_some() && instance.workers.roll_call().await {
             systemd::alive();

@@ -4,10 +4,12 @@
 
 mod admin;
 mod admission;
+mod api;
 mod balance;
 mod config;
 mod demo;
 mod discovery;
+mod docs;
 mod failover;
 mod foresight;
 mod health;

@@ -1,0 +1,113 @@
+# `promtool test rules alerts.test.yml`. Each alert is quiet after 20 minutes, and fires after 40.
+
+rule_files: [alerts.yml]
+tests:
+  - interval: 1m
+    input_series:
+      - {series: 'guideway_backends_available{pool="p"}', values: 1x20 0x20}
+      - {series: 'guideway_backends_available{pool="q"}', values: 1x40}
+    alert_rule_test:
+      - {alertname: GuidewayPoolEmpty, eval_time: 20m, exp_alerts: []}
+      - alertname: GuidewayPoolEmpty
+        eval_time: 40m
+        exp_alerts:
+          - exp_labels: {severity: critical, pool: p}
+            exp_annotations: {summary: "Pool p has no backend that is up and enabled."}
+
+  - interval: 1m
+    input_series:
+      - {series: 'guideway_backend_up{pool="p",backend="a"}', values: 1x20 0x20}
+      - {series: 'guideway_backend_up{pool="p",backend="b"}', values: 0x40}
+      - {series: 'guideway_backend_draining{pool="p",backend="b"}', values: 1x40}
+    alert_rule_test:
+      - {alertname: GuidewayBackendDown, eval_time: 20m, exp_alerts: []}
+      - alertname: GuidewayBackendDown
+        eval_time: 40m
+        exp_alerts:
+          - exp_labels: {severity: warning, pool: p, backend: a}
+            exp_annotations: {summary: "a is down; `guideway status` says why."}
+
+  - interval: 1m
+    input_series:
+      - {series: 'guideway_backend_up{pool="p",backend="a"}', values: 1x15 0 1x15 0 1 0 1 0 1 0 1}
+    alert_rule_test:
+      - {alertname: GuidewayBackendFlapping, eval_time: 20m, exp_alerts: []}
+      - alertname: GuidewayBackendFlapping
+        eval_time: 40m
+        exp_alerts:
+          - exp_labels: {severity: warning, pool: p, backend: a}
+            exp_annotations: {summary: "a keeps going down and up."}
+
+  - interval: 1m
+    input_series:
+      - {series: 'guideway_backend_connections_active{pool="p",backend="a"}', values: 120x20 900x20}
+      - {series: 'guideway_backend_connections_active{pool="p",backend="b"}', values: 100x40}
+      - {series: 'guideway_backend_table_share_ratio{pool="p",backend="a"}', values: 0.5x40}
+      - {series: 'guideway_backend_table_share_ratio{pool="p",backend="b"}', values: 0.5x40}
+    alert_rule_test:
+      - {alertname: GuidewayLoadSkew, eval_time: 20m, exp_alerts: []}
+      - alertname: GuidewayLoadSkew
+        eval_time: 40m
+        exp_alerts:
+          - exp_labels: {severity: warning, pool: p, backend: a}
+            exp_annotations: {summary: "a has far more than its share; see `rebalance` and `load_bound`."}
+
+  - interval: 1m
+    input_series:
+      - {series: 'guideway_backend_connect_failures_total{pool="p",backend="a"}', values: 0+1x20 40+20x20}
+      - {series: 'guideway_backend_connections_total{pool="p",backend="a"}', values: 0+100x40}
+    alert_rule_test:
+      - {alertname: GuidewayConnectFailures, eval_time: 20m, exp_alerts: []}
+      - alertname: GuidewayConnectFailures
+        eval_time: 40m
+        exp_alerts:
+          - exp_labels: {severity: warning, pool: p, backend: a}
+            exp_annotations: {summary: "Connections to a keep failing."}
+
+  - interval: 1m
+    input_series:
+      - {series: 'guideway_config_last_reload_successful{instance="i"}', values: 1x20 0x20}
+    alert_rule_test:
+      - {alertname: GuidewayReloadFailed, eval_time: 20m, exp_alerts: []}
+      - alertname: GuidewayReloadFailed
+        eval_time: 40m
+        exp_alerts:
+          - exp_labels: {severity: warning, instance: i}
+            exp_annotations: {summary: "The file is not in effect, and a restart may fail."}
+
+  - interval: 1m
+    input_series:
+      - {series: 'guideway_connections_active{instance="i",listener="a"}', values: 500x40}
+      - {series: 'guideway_connections_active{instance="i",listener="b"}', values: 100x20 400x20}
+      - {series: 'guideway_connections_limit{instance="i"}', values: 1000x40}
+    alert_rule_test:
+      - {alertname: GuidewayDescriptorsNearLimit, eval_time: 20m, exp_alerts: []}
+      - alertname: GuidewayDescriptorsNearLimit
+        eval_time: 40m
+        exp_alerts:
+          - exp_labels: {severity: critical, instance: i}
+            exp_annotations: {summary: "New clients will soon have to wait; raise LimitNOFILE."}
+
+  - interval: 1m
+    input_series:
+      - {series: 'guideway_discovery_age_seconds{pool="p"}', values: 30x20 60+60x20}
+    alert_rule_test:
+      - {alertname: GuidewayDiscoveryStale, eval_time: 20m, exp_alerts: []}
+      - alertname: GuidewayDiscoveryStale
+        eval_time: 40m
+        exp_alerts:
+          - exp_labels: {severity: warning, pool: p}
+            exp_annotations: {summary: "Pool p is serving from an old list of backends."}
+
+  - interval: 1m
+    input_series:
+      - {series: 'guideway_table_info{job="j",instance="i",pool="p",fingerprint="x"}', values: 1x40}
+      - {series: 'guideway_table_info{job="j",instance="k",pool="p",fingerprint="x"}', values: 1x20 stale}
+      - {series: 'guideway_table_info{job="j",instance="k",pool="p",fingerprint="y"}', values: _x21 1x20}
+    alert_rule_test:
+      - {alertname: GuidewayFingerprintsDiffer, eval_time: 20m, exp_alerts: []}
+      - alertname: GuidewayFingerprintsDiffer
+        eval_time: 40m
+        exp_alerts:
+          - exp_labels: {severity: warning, job: j, pool: p}
+            exp_annotations: {summary: "Instances place the clients of pool p differently."}

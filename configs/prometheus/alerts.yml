@@ -1,0 +1,74 @@
+# Alert rules for Guideway. They assume that the instances of one job serve the same pools.
+
+groups:
+  - name: guideway
+    rules:
+      - alert: GuidewayPoolEmpty
+        expr: guideway_backends_available == 0
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: "Pool {{ $labels.pool }} has no backend that is up and enabled."
+
+      - alert: GuidewayBackendDown
+        expr: guideway_backend_up == 0 unless guideway_backend_draining == 1
+        for: 2m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.backend }} is down; `guideway status` says why."
+
+      - alert: GuidewayBackendFlapping
+        expr: changes(guideway_backend_up[10m]) >= 5
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.backend }} keeps going down and up."
+
+      # Long connections stay where they are after a backend returns, and one client can be heavy.
+      - alert: GuidewayLoadSkew
+        expr: |
+          guideway_backend_connections_active > 50
+            and guideway_backend_table_share_ratio > 0
+            and guideway_backend_connections_active
+                  / ignoring (backend) group_left sum without (backend) (guideway_backend_connections_active)
+                > 1.5 * guideway_backend_table_share_ratio
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.backend }} has far more than its share; see `rebalance` and `load_bound`."
+
+      - alert: GuidewayConnectFailures
+        expr: |
+          rate(guideway_backend_connect_failures_total[5m])
+            > 0.05 * rate(guideway_backend_connections_total[5m])
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: "Connections to {{ $labels.backend }} keep failing."
+
+      - alert: GuidewayReloadFailed
+        expr: guideway_config_last_reload_successful == 0
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "The file is not in effect, and a restart may fail."
+
+      - alert: GuidewayDescriptorsNearLimit
+        expr: sum without (listener) (guideway_connections_active) > 0.8 * guideway_connections_limit
+        for: 2m
+        labels: {severity: critical}
+        annotations:
+          summary: "New clients will soon have to wait; raise LimitNOFILE."
+
+      - alert: GuidewayDiscoveryStale
+        expr: guideway_discovery_age_seconds > 300
+        labels: {severity: warning}
+        annotations:
+          summary: "Pool {{ $labels.pool }} is serving from an old list of backends."
+
+      # With `prefer_local_zone`, add your zone label to both lists: zones differ by design.
+      - alert: GuidewayFingerprintsDiffer
+        expr: count by (job, pool) (count by (job, pool, fingerprint) (guideway_table_info)) > 1
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "Instances place the clients of pool {{ $labels.pool }} differently."

@@ -1,0 +1,231 @@
+// The status page. Text reaches the document only through `append`, never as markup.
+"use strict";
+
+const REFRESH_MS = 2000;
+const PATIENCE_MS = 5000;
+const ROWS = 25;
+const PROBLEMS_NAMED = 5;
+const EVENTS = 12;
+const PLOT_STEPS = 60;
+// In the order in which backends are listed.
+const SIGNS = { down: "✖", draining: "◐", unknown: "?", removed: "–", up: "✔" };
+
+const byId = (id) => document.getElementById(id);
+let latest = null;
+let lastContact = null;
+
+function make(tagAndClasses, ...children) {
+  const [tag, ...classes] = tagAndClasses.split(".");
+  const node = document.createElement(tag);
+  if (classes.length) node.className = classes.join(" ");
+  node.append(...children.flat().filter((child) => child || child === 0).map(printable));
+  return node;
+}
+
+function printable(child) {
+  if (child instanceof Node) return child;
+  const spell = (c) => "\\u" + c.charCodeAt(0).toString(16).padStart(4, "0");
+  return String(child).replace(/[\p{Cc}\u2028-\u202e\u2066-\u2069]/gu, spell);
+}
+
+const count = (n, noun) => `${n.toLocaleString()} ${noun}${n === 1 ? "" : "s"}`;
+const percent = (x) => `${(100 * x).toFixed(x > 0 && x < 0.01 ? 2 : 1)}%`;
+const when = (past) => `${new Date(past.time).toLocaleTimeString()} (${span(past.seconds_ago)} ago)`;
+const terms = (pairs) => pairs.filter(([, v]) => v || v === 0).flatMap(([k, v]) => [make("dt", k), make("dd", v)]);
+const why = (backend) => backend.last_probe?.error ?? backend.cause;
+
+function span(seconds) {
+  const [size, unit] = [[86400, "d"], [3600, "h"], [60, "min"]].find(([s]) => seconds >= 2 * s) ?? [1, "s"];
+  return `${Math.floor(seconds / size)} ${unit}`;
+}
+
+function bytes(n) {
+  const power = Math.min(4, Math.floor(Math.log2(Math.max(n, 1)) / 10));
+  return `${(n / 1024 ** power).toFixed(power ? 1 : 0)} ${["B", "KiB", "MiB", "GiB", "TiB"][power]}`;
+}
+
+function summary(status) {
+  const problems = [];
+  const say = (title, text) => problems.push(make("p", make("b", title), " ", text));
+  if (!status.ready) say("Not ready:", "the instance is starting or stopping.");
+  if (!status.last_reload_successful) say("The last reload failed.", "The cause is among the events.");
+  const serves = (b) => b.state === "up" && b.weight > 0;
+  for (const pool of status.pools.filter((p) => status.ready && !p.backends.some(serves))) {
+    say(`Pool ${pool.name}`, "has no backend that is up and enabled.");
+  }
+  let [down, up] = [0, 0];
+  for (const pool of status.pools) {
+    up += pool.backends.filter((b) => b.state === "up").length;
+    for (const b of pool.backends.filter((b) => b.state === "down")) {
+      down += 1;
+      say(`${pool.name} / ${b.name}`, `is down since ${when(b.since)}: ${why(b)}`);
+    }
+    for (const s of pool.sources.filter((s) => s.error)) {
+      say(`${pool.name} / ${s.name}`, `is stale since ${when(s.fresh)}: ${s.error}`);
+    }
+  }
+  const trouble = down ? `${count(down, "backend")} down` : count(problems.length, "problem");
+  const title = problems.length ? `✖ ${trouble}` : `✔ All is well: ${count(up, "backend")} up`;
+  document.title = `${title} · Guideway`;
+  const more = problems.length - PROBLEMS_NAMED;
+  return make(problems.length ? "div.banner.bad" : "div.banner", make("strong", title),
+    problems.slice(0, PROBLEMS_NAMED), more > 0 && make("p", `and ${more} more`));
+}
+
+// A backend's number, as it stands in its row and in the picture of the table.
+function badge(position, moved) {
+  const cell = make(moved ? "span.cell.moved" : "span.cell", position === null ? "–" : position + 1);
+  cell.style.setProperty("--hue", ((position ?? 0) * 137.5 + 210) % 360);
+  return cell;
+}
+
+function plot(rates, peak) {
+  const [svg, line] = ["svg", "polyline"].map((tag) => document.createElementNS("http://www.w3.org/2000/svg", tag));
+  svg.setAttribute("viewBox", `0 0 ${PLOT_STEPS - 1} 22`);
+  svg.setAttribute("preserveAspectRatio", "none");
+  svg.setAttribute("aria-hidden", "true");
+  line.setAttribute("points", rates.map((rate, n) => `${PLOT_STEPS - rates.length + n},${21 - (20 * rate) / peak}`).join(" "));
+  svg.append(line);
+  return svg;
+}
+
+function share(label, value, largest) {
+  const bar = make("i");
+  bar.style.width = `${(100 * value) / largest}%`;
+  return make("div.share", make("span.dim", label), bar, make("span", percent(value)));
+}
+
+function backendRow(b, scale) {
+  const facts = [
+    b.name !== b.address && b.address,
+    b.weight !== 1 && `weight ${b.weight}`,
+    b.priority > 0 && `priority ${b.priority}`,
+    b.zone,
+    b.draining && b.state !== "draining" && "draining",
+    b.state === "up" && b.slow_start_progress < 1 && `slow start ${percent(b.slow_start_progress)}`,
+  ];
+  const probe = b.last_probe && `Probe ${span(b.last_probe.at.seconds_ago)} ago: ${b.last_probe.error ?? "passed"}`;
+  const since = b.state === b.health ? ` since ${when(b.since)}` : `, ${b.health} since ${when(b.since)}`;
+  return make(`tr.${b.state}`,
+    make("td", badge(b.position), make("b", b.name), make("small", facts.filter(Boolean).join(" · "))),
+    make("td", make("span.state", `${SIGNS[b.state]} ${b.state}`), since,
+      b.cause !== b.last_probe?.error && make("small", b.cause), make("small", probe)),
+    make("td", `${b.connections_active.toLocaleString()} open`, make("small", `${b.connections_total.toLocaleString()} in all`)),
+    make("td", plot(b.traffic, scale.peak), make("small", `${bytes(b.traffic.at(-1) ?? 0)}/s`)),
+    make("td", share("table", b.table_share, scale.share), share("load", b.load_share, scale.share)));
+}
+
+function picture({ picture, backends }) {
+  if (!picture) return [];
+  const name = (position) => backends[position]?.name ?? "nobody";
+  const cells = picture.first.map(({ slot, home, owner }) => {
+    const cell = badge(owner, home !== owner);
+    cell.title = printable(`${slot}: ${name(owner)}${home === owner ? "" : `, moved from ${name(home)}`}`);
+    return cell;
+  });
+  const moves = picture.moved.map((c) => make("span", `${c.slot}: `, badge(c.home), " → ", badge(c.owner, true)));
+  const what = picture.slots ? `The first ${cells.length} of ${count(picture.slots, "slot")}` : `${cells.length} sample keys`;
+  return [
+    make("h3", "Table"),
+    make("p.dim", `${what}, each with its backend's number. A solid, round one has moved from a backend that is out.`),
+    make("div.cells", cells),
+    moves.length > 0 && make("p.moves", make("span.dim", "First moves:"), moves),
+  ];
+}
+
+function poolSection(pool) {
+  const order = Object.keys(SIGNS);
+  const all = pool.backends.map((b, position) => ({ ...b, position, load_share: b.connections_active / (pool.connections_active || 1) }));
+  const scale = {
+    peak: all.reduce((most, b) => Math.max(most, ...b.traffic), 1),
+    share: all.reduce((most, b) => Math.max(most, b.table_share, b.load_share), 1e-9),
+  };
+  const wanted = byId("filter").value.trim().toLowerCase();
+  const matching = all.filter((b) => `${b.name} ${b.address} ${b.state}`.toLowerCase().includes(wanted));
+  matching.sort((a, b) => order.indexOf(a.state) - order.indexOf(b.state));
+  const shown = byId("all").checked ? matching : matching.slice(0, ROWS);
+  const facts = [
+    `${all.filter((b) => b.state === "up").length} of ${all.length} up`,
+    `${pool.connections_active.toLocaleString()} open`,
+    pool.hash_key ? `${pool.algorithm} on ${pool.hash_key}` : pool.algorithm,
+    `fingerprint ${pool.fingerprint}`,
+  ];
+  const headings = ["Backend", "State", "Connections", "Traffic, last 5 min", "Share"];
+  return make("section",
+    make("div.title", make("h2", `Pool ${pool.name}`), make("span.dim", facts.join(" · "))),
+    make("table", make("thead", make("tr", headings.map((text) => make("th", text)))),
+      make("tbody", shown.map((b) => backendRow(b, scale)))),
+    shown.length < all.length && make("p.dim", `${shown.length} of ${all.length} are shown, those in trouble first.`),
+    picture(pool));
+}
+
+function eventItem({ at, pool, text, moved }) {
+  return make("li", pool && make("b", `${pool}: `), text,
+    make("small", when(at), moved !== null && ` · ${percent(moved)} of the keys moved`));
+}
+
+function render() {
+  if (!latest) return;
+  const { version, pid, workers, uptime_seconds, pools, events, listeners } = latest;
+  byId("instance").textContent = `${version} · process ${pid} · ${count(workers.length, "worker")} · up ${span(uptime_seconds)}`;
+  byId("summary").replaceChildren(summary(latest));
+  byId("narrow").hidden = !byId("filter").value && pools.every((pool) => pool.backends.length <= ROWS);
+  byId("pools").replaceChildren(...pools.map(poolSection));
+  byId("events").replaceChildren(...(events.length ? events.slice(0, EVENTS).map(eventItem) : [make("li.dim", "None yet.")]));
+  byId("listeners").replaceChildren(...terms(listeners.map((l) =>
+    [l.name, `${l.address ?? "removed"} · ${l.connections_active} open · ${l.connections_rejected} rejected`])));
+
+  const [choice, names] = [byId("ask").elements.listener, listeners.filter((l) => l.address).map((l) => l.name)];
+  if (JSON.stringify([...choice.options].map((option) => option.value)) !== JSON.stringify(names)) {
+    choice.replaceChildren(...names.map((name) => new Option(printable(name), name)));
+  }
+}
+
+async function ask(route) {
+  const timeout = new AbortController();
+  setTimeout(() => timeout.abort(), PATIENCE_MS);
+  const response = await fetch(`api/v1/${route}`, { signal: timeout.signal });
+  const body = await response.json();
+  if (!response.ok) throw new Error(body.error);
+  return body;
+}
+
+async function refresh() {
+  const status = await ask("status?plots=true").catch(() => null);
+  if (status) [latest, lastContact] = [status, new Date()];
+  setTimeout(refresh, REFRESH_MS);
+  document.body.classList.toggle("lost", !status);
+  byId("contact").hidden = Boolean(status);
+  if (!status) {
+    const shown = lastContact ? ` What is shown is from ${lastContact.toLocaleTimeString()}.` : "";
+    byId("contact").replaceChildren(make("strong", "✖ Lost contact with Guideway."), `${shown} Trying again.`);
+    document.title = "✖ Lost contact · Guideway";
+  } else if (getSelection().isCollapsed) {
+    // Drawing anew would undo a selection that someone is about to copy.
+    render();
+  }
+}
+
+// The question is kept in the address, so that an answer can be linked to.
+async function explain() {
+  const question = new URLSearchParams(location.hash.slice(1));
+  if (!question.has("client")) return;
+  byId("ask").elements.client.value = question.get("client");
+  const lines = await ask(`explain?${question}`).then((answer) => [
+    ["Backend", answer.backend && make("b", answer.backend)],
+    ["Then", answer.candidates.slice(1).join(", ")],
+    ...answer.skipped.map(({ backend, reason }) => ["Skipped", `${backend}: ${reason}`]),
+    ["Pool", answer.pool], ["Key", answer.key], ["Slot", answer.slot], ["Note", answer.note],
+  ], (error) => [["Error", error.message]]);
+  byId("answer").replaceChildren(...terms(lines));
+}
+
+byId("ask").addEventListener("submit", (event) => {
+  event.preventDefault();
+  const given = [...new FormData(event.target)].filter(([, value]) => value.trim());
+  history.replaceState(null, "", `#${new URLSearchParams(given)}`);
+  explain();
+});
+byId("narrow").addEventListener("input", render);
+refresh();
+explain();

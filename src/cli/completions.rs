@@ -1,0 +1,21 @@
+//! `guideway completions`.
+
+use clap::CommandFactory;
+
+use super::{Cli, example, say};
+
+/// Print a shell's completion script
+#[derive(clap::Args)]
+#[command(after_help = example("guideway completions bash > ~/.local/share/bash-completion/completions/guideway"))]
+pub struct Completions {
+    /// The shell
+    shell: clap_complete::Shell,
+}
+
+impl Completions {
+    pub fn run(self) -> anyhow::Result<()> {
+        let mut script = Vec::new();
+        clap_complete::generate(self.shell, &mut Cli::command(), "guideway", &mut script);
+        say(String::from_utf8(script)?.trim_end())
+    }
+}

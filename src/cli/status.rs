@@ -1,0 +1,169 @@
+//! `guideway status`.
+
+use std::io::IsTerminal;
+use std::time::Duration;
+
+use anyhow::Result;
+
+use super::client::Remote;
+use super::table::{Table, Tint, bytes, or_dash, percent, span};
+use super::{Format, example, remark, say};
+use crate::admin::reports::{self, BackendStatus, PoolStatus};
+use crate::text::{count_of, keyword, printable};
+
+const EVENTS_SHOWN: usize = 5;
+
+/// Show the listeners, the backends and the latest events of the running instance
+#[derive(clap::Args)]
+#[command(after_help = example("guideway status --watch"))]
+pub struct Status {
+    /// Show it again each second
+    #[arg(long)]
+    watch: bool,
+    #[command(flatten)]
+    remote: Remote,
+    #[command(flatten)]
+    format: Format,
+}
+
+impl Status {
+    pub fn run(self) -> Result<()> {
+        let mut status: Result<reports::Status> = Ok(self.remote.get("status", &[])?);
+        loop {
+            if self.watch && !self.format.json {
+                say(if std::io::stdout().is_terminal() { "\x1b[H\x1b[2J" } else { "" })?;
+            }
+            match status {
+                Ok(status) => self.format.print(&status, describe)?,
+                Err(error) => remark(format_args!("lost contact: {error:#}")),
+            }
+            if !self.watch {
+                return Ok(());
+            }
+            std::thread::sleep(Duration::from_secs(1));
+            status = self.remote.get("status", &[]);
+        }
+    }
+}
+
+fn describe(status: &reports::Status) -> String {
+    let mut heading = format!(
+        "guideway {}, process {}, {}, up {}, {}",
+        printable(&status.version),
+        status.pid,
+        count_of(status.workers.len(), "worker"),
+        span(status.uptime_seconds),
+        if status.ready { "ready" } else { "not ready" },
+    );
+    if !status.last_reload_successful {
+        heading += &Tint::Alarm.paint("; the last reload failed");
+    }
+    let mut listeners =
+        Table::new(&["LISTENER", "ADDRESS", "POOLS", ">OPEN", ">TOTAL", ">REJECTED"]);
+    for l in &status.listeners {
+        let pools = l.pools.iter().map(ToString::to_string).collect::<Vec<_>>().join(",");
+        let address = l.address.map_or("removed".to_owned(), |address| address.to_string());
+        listeners.row(
+            Tint::Plain,
+            &[
+                &l.name,
+                &address,
+                &pools,
+                &l.connections_active,
+                &l.connections_total,
+                &l.connections_rejected,
+            ],
+        );
+    }
+    let mut parts = vec![heading, listeners.render()];
+    parts.extend(status.pools.iter().map(describe_pool));
+    if !status.events.is_empty() {
+        let mut events = Table::new(&[">AGO", "POOL", ">MOVED", "EVENT"]);
+        for event in status.events.iter().take(EVENTS_SHOWN) {
+            events.row(
+                Tint::Plain,
+                &[
+                    &span(event.at.seconds_ago),
+                    &or_dash(event.pool.as_ref()),
+                    &or_dash(event.moved.map(percent)),
+                    &event.text,
+                ],
+            );
+        }
+        parts.push(events.render());
+    }
+    parts.join("\n\n")
+}
+
+fn describe_pool(pool: &PoolStatus) -> String {
+    let key = pool.hash_key.map_or(String::new(), |key| format!(" on {}", keyword(key)));
+    let mut table = Table::new(&[
+        "BACKEND",
+        "STATE",
+        ">FOR",
+        ">WEIGHT",
+        ">SHARE",
+        ">OPEN",
+        ">TOTAL",
+        ">SENT",
+        ">RECEIVED",
+        "NOTE",
+    ]);
+    for b in &pool.backends {
+        let tint = match b.state.as_str() {
+            "up" => Tint::Plain,
+            "down" => Tint::Alarm,
+            _ => Tint::Notice,
+        };
+        let (since, share) = (span(b.since.seconds_ago), percent(b.table_share));
+        let (sent, received) = (bytes(b.bytes_to_backend), bytes(b.bytes_from_backend));
+        table.row(
+            tint,
+            &[
+                &b.name,
+                &b.state,
+                &since,
+                &b.weight,
+                &share,
+                &b.connections_active,
+                &b.connections_total,
+                &sent,
+                &received,
+                &notes(b),
+            ],
+        );
+    }
+    let mut lines = vec![
+        format!(
+            "pool {}: {}{key}, fingerprint {}",
+            pool.name,
+            keyword(pool.algorithm),
+            printable(&pool.fingerprint)
+        ),
+        table.render(),
+    ];
+    lines.extend(pool.sources.iter().filter_map(|source| {
+        let text = format!(
+            "{} has been stale for {}: {}",
+            source.name,
+            span(source.fresh.seconds_ago),
+            source.error.as_ref()?
+        );
+        Some(Tint::Alarm.paint(&printable(&text)))
+    }));
+    lines.join("\n")
+}
+
+fn notes(backend: &BackendStatus) -> String {
+    let probe_error = backend.last_probe.as_ref().and_then(|probe| probe.error.clone());
+    let notes = [
+        probe_error.or_else(|| backend.cause.clone()),
+        (backend.draining && backend.state != "draining").then(|| "draining".to_owned()),
+        (backend.slow_start_progress < 1.0 && backend.state == "up")
+            .then(|| format!("slow start {:.0}%", 100.0 * backend.slow_start_progress)),
+        (backend.priority > 0).then(|| format!("priority {}", backend.priority)),
+        (backend.weight != backend.configured_weight)
+            .then(|| format!("configured weight {}", backend.configured_weight)),
+    ];
+    notes.into_iter().flatten().collect::<Vec<_>>().join("; ")
+}

@@ -1,0 +1,55 @@
+//! The JSON Schema of a configuration. The settings derive theirs; here are the values that read
+//! themselves from text.
+
+use std::borrow::Cow;
+use std::marker::PhantomData;
+
+use schemars::generate::SchemaSettings;
+use schemars::{JsonSchema, Schema, SchemaGenerator, json_schema};
+
+use super::backend::{Address, BackendFields};
+use super::health::StatusRange;
+use super::networks::{Network, Networks};
+use super::{BackendEntry, Config, Count, DnsServer, ListenAddress, Name, Period};
+
+/// In draft 7, which editors know best.
+pub fn schema() -> Schema {
+    let mut schema = SchemaSettings::draft07().into_generator().into_root_schema_for::<Config>();
+    schema.insert("patternProperties".to_owned(), serde_json::json!({"^x-": true}));
+    schema
+}
+
+/// A list, for which a lone value may stand.
+pub(super) struct OneOrMany<T>(PhantomData<T>);
+
+macro_rules! inline_schemas {
+    ($($kind:ty => |$generator:pat_param| $schema:tt,)*) => {$(
+        impl JsonSchema for $kind {
+            fn inline_schema() -> bool {
+                true
+            }
+
+            fn schema_name() -> Cow<'static, str> {
+                stringify!($kind).into()
+            }
+
+            fn json_schema($generator: &mut SchemaGenerator) -> Schema {
+                json_schema!($schema)
+            }
+        }
+    )*};
+}
+
+inline_schemas! {
+    Name => |_| {"type": ["string", "number"]},
+    Count => |_| {"type": "integer", "minimum": 1},
+    Period => |_| {"type": "string", "pattern": "^([0-9.]+ *[A-Za-z]+ *)+$"},
+    ListenAddress => |_| {"type": "string", "pattern": ":[0-9]+$"},
+    Address => |_| {"type": "string", "pattern": ".:[0-9]+$"},
+    DnsServer => |_| {"type": "string"},
+    Network => |_| {"type": "string"},
+    StatusRange => |_| {"type": ["string", "integer"]},
+    Networks => |g| {"anyOf": [g.subschema_for::<Network>(), g.subschema_for::<Vec<Network>>()]},
+    OneOrMany<StatusRange> => |g| {"anyOf": [g.subschema_for::<StatusRange>(), g.subschema_for::<Vec<StatusRange>>()]},
+    BackendEntry => |g| {"anyOf": [g.subschema_for::<Address>(), g.subschema_for::<BackendFields>()]},
+}

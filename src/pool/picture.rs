@@ -1,0 +1,53 @@
+//! A window on a pool's table, for the status page.
+
+use serde::{Deserialize, Serialize};
+use xxhash_rust::xxh64::xxh64;
+
+use super::tier::Tier;
+use super::{Basis, Snapshot};
+use crate::placement::Query;
+
+const CELLS: u64 = 192;
+const MOVED_CELLS: usize = 24;
+/// How far to look for moved slots. Only a table's are cheap to look at.
+const SEARCHED_SLOTS: u64 = 1 << 16;
+
+/// Backends are given by their position in the pool.
+#[derive(Serialize, Deserialize)]
+pub struct Picture {
+    /// The size of the table, or none if the cells are sample keys.
+    slots: Option<usize>,
+    first: Vec<Cell>,
+    /// The first few that have moved, which in a large pool may all lie past `first`.
+    moved: Vec<Cell>,
+}
+
+#[derive(Serialize, Deserialize)]
+struct Cell {
+    slot: u64,
+    /// Whose it is while every backend serves.
+    home: Option<usize>,
+    owner: Option<usize>,
+}
+
+impl Snapshot {
+    pub fn picture(&self) -> Option<Picture> {
+        self.config.hash_key()?;
+        let slots = (self.census().basis == Basis::Table).then(|| self.census().size());
+        let cell = |slot: u64| {
+            let query =
+                Query::of_hash(if slots.is_some() { slot } else { xxh64(&slot.to_le_bytes(), 0) });
+            let home = |tier: &Tier| Some(tier.seats[*tier.placement.order(&query, 1).first()?]);
+            let owner = |tier: &Tier| Some(tier.seats[tier.placement.find(&query, |_| true)?]);
+            Cell {
+                slot,
+                home: self.tiers.iter().find_map(home),
+                owner: self.tiers.iter().find_map(owner),
+            }
+        };
+        let upto = |most: u64| 0..slots.map_or(CELLS, |slots| most.min(slots as u64));
+        let searched = upto(if self.eligible.contains(&false) { SEARCHED_SLOTS } else { 0 });
+        let moved = searched.map(cell).filter(|cell| cell.home != cell.owner).take(MOVED_CELLS);
+        Some(Picture { slots, first: upto(CELLS).map(cell).collect(), moved: moved.collect() })
+    }
+}

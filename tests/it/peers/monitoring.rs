@@ -1,0 +1,71 @@
+//! The dashboard and the alert rules, in a real Prometheus.
+
+use serde_json::Value;
+
+use crate::demo::start_demo;
+use crate::support::*;
+
+#[test]
+#[ignore = "needs Prometheus"]
+fn every_dashboard_query_returns_data_from_the_demo() {
+    let (demo, address) = (start_demo("1h"), fresh_address());
+    let config = format!(
+        "scrape_configs: [{{job_name: guideway, scrape_interval: 1s, static_configs: [{{targets: ['{}']}}]}}]",
+        demo.admin
+    );
+    let _prometheus = Peer::start(
+        &format!(
+            "prometheus --config.file=config --storage.tsdb.path=data --web.listen-address={address}"
+        ),
+        &config,
+        address,
+    );
+    let dashboard: Value = serde_json::from_slice(
+        &std::fs::read(repository("configs/grafana/dashboard.json")).unwrap(),
+    )
+    .unwrap();
+    let targets: Vec<&Value> = dashboard["panels"]
+        .as_array()
+        .unwrap()
+        .iter()
+        .flat_map(|p| p["targets"].as_array().unwrap())
+        .collect();
+    assert!(targets.len() >= 20);
+    for target in targets {
+        let query = target["expr"]
+            .as_str()
+            .unwrap()
+            .replace("$instance", ".*")
+            .replace("$pool", ".*")
+            .replace("$__rate_interval", "1m");
+        let path = format!(
+            "/api/v1/query?query={}",
+            form_urlencoded::byte_serialize(query.as_bytes()).collect::<String>()
+        );
+        wait_until(&query, || {
+            // In HTTP/1.0 the answer is not chunked.
+            let (_, body) = try_http(address, &format!("GET {path} HTTP/1.0\r\n\r\n")).unwrap();
+            let answer: Value = serde_json::from_str(&body).unwrap_or_default();
+            answer["data"]["result"][0]["value"][1].as_str().is_some_and(|value| value != "NaN")
+        });
+    }
+}
+
+#[test]
+#[ignore = "needs promtool"]
+fn each_alert_fires_and_stays_quiet() {
+    let folder = repository("configs/prometheus");
+    Outcome::of(command("promtool test rules alerts.test.yml").current_dir(&folder)).ok();
+    let [rules, tests] = ["alerts.yml", "alerts.test.yml"]
+        .map(|name| std::fs::read_to_string(folder.join(name)).unwrap());
+    for name in rules.lines().filter_map(|line| line.trim().strip_prefix("- alert: ")) {
+        assert_eq!(tests.matches(&format!("alertname: {name}")).count(), 2, "{name}");
+    }
+    let scrape = Guideway::start(&simple("", fresh_address(), "")).metrics().0;
+    for metric in rules
+        .split(|c: char| !c.is_alphanumeric() && c != '_')
+        .filter(|word| word.starts_with("guideway_"))
+    {
+        assert_contains(&scrape, &format!("# TYPE {metric} "));
+    }
+}
