@@ -15,12 +15,20 @@ pub fn unacknowledged(socket: impl AsFd) -> usize {
 /// Puts off the choice of a source port from `bind` to `connect`, where one port can serve for
 /// many backends. Without it, ports are only less well used.
 pub fn bind_address_no_port(socket: impl AsFd) {
-    let (descriptor, on): (_, libc::c_int) = (socket.as_fd().as_raw_fd(), 1);
+    turn_on(socket, libc::IPPROTO_IP, libc::IP_BIND_ADDRESS_NO_PORT);
+}
+
+/// On a socket that is about to connect, this lets the handshake's last ACK ride with the first
+/// bytes, which saves a packet. Unlike clearing `TCP_QUICKACK`, it delays no later ACK.
+pub fn defer_handshake_ack(socket: impl AsFd) {
+    turn_on(socket, libc::IPPROTO_TCP, libc::TCP_DEFER_ACCEPT);
+}
+
+fn turn_on(socket: impl AsFd, level: libc::c_int, option: libc::c_int) {
+    let on: libc::c_int = 1;
     let (value, length) = ((&raw const on).cast(), size_of_val(&on) as libc::socklen_t);
     // SAFETY: the descriptor is open, and the pointer and the length are those of one `int`.
-    unsafe {
-        libc::setsockopt(descriptor, libc::IPPROTO_IP, libc::IP_BIND_ADDRESS_NO_PORT, value, length)
-    };
+    unsafe { libc::setsockopt(socket.as_fd().as_raw_fd(), level, option, value, length) };
 }
 
 /// The sockets that systemd passed to this process. Only the first call returns them, and it must

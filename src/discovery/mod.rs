@@ -73,7 +73,8 @@ async fn follow(pool: Arc<Pool>, endpoint: Endpoint, servers: Vec<DnsServer>) {
         pool.report(Event::Discovered((name.clone(), outcome)));
     };
     if let Endpoint::File(path) = &endpoint {
-        return file::follow(path, report).await;
+        let is_awaited = !pool.snapshot().sources.contains_key(&name);
+        return file::follow(path, is_awaited, report).await;
     }
     let mut retry = SOONEST;
     loop {

@@ -64,7 +64,7 @@ pub async fn run(pool: &PoolConfig, mut address: SocketAddr) -> Result<(), Failu
 }
 
 async fn open(address: SocketAddr, pool: &PoolConfig) -> Result<TcpStream, Failure> {
-    let socket = connect::begin(address, &pool.source_addresses).map_err(|error| {
+    let socket = connect::begin(address, &pool.source_addresses, false).map_err(|error| {
         match connect::is_local_shortage(error) {
             true => Failure::LocalShortage(error),
             false => io::Error::from(error).into(),

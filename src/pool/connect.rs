@@ -7,19 +7,34 @@ use std::os::fd::OwnedFd;
 use rustix::io::Errno;
 use rustix::net::{self, AddressFamily, SocketFlags, SocketType, sockopt};
 
+use crate::sys;
+
 thread_local!(static TURN: Cell<usize> = const { Cell::new(0) });
 
 /// Starts to connect. The socket turns writable when the outcome is known. Those of `sources`
 /// that are of the backend's family take turns, and stand in for one that has no port left.
-pub fn begin(backend: SocketAddr, sources: &[IpAddr]) -> Result<OwnedFd, Errno> {
+pub fn begin(
+    backend: SocketAddr,
+    sources: &[IpAddr],
+    writes_at_once: bool,
+) -> Result<OwnedFd, Errno> {
+    let attempt = |source: Option<&IpAddr>| {
+        let socket = source.map_or_else(|| open(backend.ip()), |source| bound_to(*source))?;
+        if writes_at_once {
+            sys::defer_handshake_ack(&socket);
+        }
+        match net::connect(&socket, &backend) {
+            Ok(()) | Err(Errno::INPROGRESS) => Ok(socket),
+            Err(error) => Err(error),
+        }
+    };
     let usable = sources.iter().filter(|source| source.is_ipv4() == backend.is_ipv4());
     let count = usable.clone().count();
     if count == 0 {
-        return begin_from(None, backend);
+        return attempt(None);
     }
     let first = TURN.replace(TURN.get().wrapping_add(1)) % count;
-    let mut attempts =
-        usable.cycle().skip(first).take(count).map(|ip| begin_from(Some(*ip), backend));
+    let mut attempts = usable.cycle().skip(first).take(count).map(Some).map(attempt);
     attempts
         .find(|attempt| !matches!(attempt, Err(Errno::ADDRNOTAVAIL)))
         .unwrap_or(Err(Errno::ADDRNOTAVAIL))
@@ -28,7 +43,7 @@ pub fn begin(backend: SocketAddr, sources: &[IpAddr]) -> Result<OwnedFd, Errno> 
 /// A socket with this local address, and as yet no port.
 pub fn bound_to(source: IpAddr) -> Result<OwnedFd, Errno> {
     let socket = open(source)?;
-    crate::sys::bind_address_no_port(&socket);
+    sys::bind_address_no_port(&socket);
     net::bind(&socket, &SocketAddr::new(source, 0))?;
     Ok(socket)
 }
@@ -40,14 +55,6 @@ pub fn open(ip: IpAddr) -> Result<OwnedFd, Errno> {
     let socket = net::socket_with(family, SocketType::STREAM, flags, None)?;
     sockopt::set_tcp_nodelay(&socket, true)?;
     Ok(socket)
-}
-
-fn begin_from(source: Option<IpAddr>, backend: SocketAddr) -> Result<OwnedFd, Errno> {
-    let socket = source.map_or_else(|| open(backend.ip()), bound_to)?;
-    match net::connect(&socket, &backend) {
-        Ok(()) | Err(Errno::INPROGRESS) => Ok(socket),
-        Err(error) => Err(error),
-    }
 }
 
 /// Whether this machine has run out of something, which says nothing of the backend.

@@ -88,6 +88,7 @@ fn apply(roster: &mut Roster, events: impl Iterator<Item = Event>, now: Moment) 
 async fn publish(pool: &Pool, roster: &mut Roster, journal: &Journal) {
     let notes = std::mem::take(&mut roster.notes);
     roster.changed = false;
+    roster.forget_unwanted_sources();
     let previous = pool.snapshot();
     let (next, took) = build(roster, Some(previous.clone())).await;
     let next = Arc::new(next);

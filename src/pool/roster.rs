@@ -171,6 +171,7 @@ impl Roster {
     /// For a roster that is only asked what it would do: `down` are down, the unprobed are up,
     /// and every slow start is over.
     pub fn suppose(&mut self, down: &[Name]) {
+        self.forget_unwanted_sources();
         for Seat { spec, condition, .. } in &mut self.seats {
             let is_down = condition.health == Health::Down || down.contains(&spec.name);
             condition.health = if is_down { Health::Down } else { Health::Up };
@@ -218,14 +219,14 @@ impl Roster {
         }
         let overridden = |name: &Name| self.seat(name).and_then(|seat| seat.condition.weight);
         let (mut specs, wanted) = sources::expand(&self.config, &self.sources);
-        let keys: HashSet<String> = wanted.iter().map(Endpoint::to_string).collect();
-        let unheard = keys.iter().filter(|key| !self.sources.contains_key(*key)).count();
+        let unheard =
+            wanted.iter().filter(|source| !self.sources.contains_key(&source.to_string())).count();
         // Nobody is removed until a new source has answered, because it may well list them.
         if unheard > 0 {
             specs.extend(self.seats.iter().map(|seat| seat.spec.clone()));
         }
         let left_out = sources::fit(&mut specs, &self.config, overridden);
-        self.sources.retain(|key, _| keys.contains(key));
+
         (self.wanted, self.unheard) = (wanted.into(), unheard);
         if left_out > 0 {
             self.notes.push(Note::warning(format!(
@@ -254,7 +255,7 @@ impl Roster {
         let removed = former.keys().filter(|name| self.positions.contains_key(*name));
         self.notes.extend(removed.map(|name| Note::info(format!("{name} is removed"))));
         self.retired.extend(former.into_values());
-        self.positions = self.seats.iter().map(|seat| seat.spec.name.clone()).zip(0..).collect();
+        self.index();
         let is_unprobed =
             |s: &&Seat| s.condition.health == Health::Unknown && s.backend.last_probe().is_none();
         self.unprobed =
@@ -262,6 +263,17 @@ impl Roster {
         self.changed = true;
         self.tick(now);
         self.note_readiness();
+    }
+
+    pub(super) fn index(&mut self) {
+        self.positions = self.seats.iter().map(|seat| seat.spec.name.clone()).zip(0..).collect();
+    }
+
+    /// Put off until a snapshot is made, which is when discovery learns what is wanted. A source
+    /// that leaves and returns before then would otherwise lose its answer and not be asked again.
+    pub(super) fn forget_unwanted_sources(&mut self) {
+        let wanted: HashSet<String> = self.wanted.iter().map(Endpoint::to_string).collect();
+        self.sources.retain(|name, _| wanted.contains(name));
     }
 
     /// Down if there is a `cause`, and otherwise up.

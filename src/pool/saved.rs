@@ -28,6 +28,7 @@ struct SavedSeat {
     spec: Spec,
     condition: Condition,
     last_probe: Option<Probe>,
+    is_removed: bool,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -44,6 +45,7 @@ impl Roster {
             spec: seat.spec.clone(),
             condition: seat.condition.clone(),
             last_probe: seat.backend.last_probe(),
+            is_removed: self.position(&seat.spec.name).is_none(),
         });
         SavedRoster {
             ready: self.ready,
@@ -54,17 +56,19 @@ impl Roster {
 
     /// The saved state under a configuration that may have changed since.
     pub fn restore(config: Arc<PoolConfig>, saved: SavedRoster, now: Moment) -> Self {
-        let seats = saved.backends.into_iter().map(|SavedSeat { spec, condition, last_probe }| {
-            let backend = Backend::new(spec.name.clone());
-            backend.set_last_probe(last_probe);
-            (Seat { backend, spec, condition }, now + ARRIVAL_TIME)
-        });
-        let mut roster = Self::new(Arc::default(), now);
-        roster.retired = seats.collect();
+        let mut roster = Self::new(config, now);
+        roster.seats.clear();
+        for SavedSeat { spec, condition, last_probe, is_removed } in saved.backends {
+            let seat = Seat { backend: Backend::new(spec.name.clone()), spec, condition };
+            seat.backend.set_last_probe(last_probe);
+            if is_removed { roster.retired.push((seat, now)) } else { roster.seats.push(seat) }
+        }
         roster.retired.sort_by(|a, b| a.0.spec.name.cmp(&b.0.spec.name));
+        roster.index();
         (roster.ready, roster.sources) = (saved.ready, saved.sources);
-        roster.configure(config, now);
-        roster.tick(now);
+        roster.reseat(now);
+        roster.retired.iter_mut().for_each(|(_, removed_at)| *removed_at = now + ARRIVAL_TIME);
+        roster.forget_unwanted_sources();
         roster.notes.clear();
         roster
     }

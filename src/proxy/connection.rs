@@ -10,6 +10,7 @@ use rustix::event::epoll::EventFlags;
 use super::access_log;
 use super::dial::{Dial, Link};
 use super::ending::Ending;
+use super::flow::Held;
 use super::leg::{Leg, set_keepalive};
 use super::listener::Route;
 use super::preamble::Preamble;
@@ -99,7 +100,11 @@ impl Connection {
             self.preamble = None;
         }
         if let Some(dial) = &mut self.dial {
-            if let Break(deadline) = dial.advance(&mut self.link, &mut self.visit, kit)? {
+            let has_bytes =
+                || !matches!(self.relay.to_backend.held, Held::Nothing) || self.client.has_unread();
+            if let Break(deadline) =
+                dial.advance(&mut self.link, &mut self.visit, has_bytes, kit)?
+            {
                 return Ok(deadline);
             }
             self.relay.begin(dial.header(&self.visit.client), kit.now);

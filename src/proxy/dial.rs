@@ -10,7 +10,7 @@ use super::leg::Leg;
 use super::toolkit::Toolkit;
 use super::visit::Visit;
 use crate::clock::Moment;
-use crate::config::Name;
+use crate::config::{Name, ProxyVersion};
 use crate::pool::{Client, Lease, Pool, PoolCount, connect};
 use crate::wire::proxy_protocol;
 
@@ -29,17 +29,18 @@ pub struct Dial {
     /// When the present attempt began, and when it will be given up.
     pub started: Moment,
     pub deadline: Moment,
+    /// As it was when the present backend was chosen.
+    pub send_proxy: Option<ProxyVersion>,
 }
 
 impl Dial {
     pub fn new(pool: Arc<Pool>, now: Moment) -> Self {
-        Self { pool, tried: Vec::new(), began: now, started: now, deadline: now }
+        Self { pool, tried: Vec::new(), began: now, started: now, deadline: now, send_proxy: None }
     }
 
     /// What the backend must be told before the client's bytes.
     pub fn header(&self, client: &Client) -> Option<Vec<u8>> {
-        let version = self.pool.snapshot().config.send_proxy?;
-        Some(proxy_protocol::header(version, (client.address, client.destination)))
+        Some(proxy_protocol::header(self.send_proxy?, (client.address, client.destination)))
     }
 
     /// Continues once `link` is connected, and otherwise says until when to wait.
@@ -47,13 +48,14 @@ impl Dial {
         &mut self,
         link: &mut Option<Link>,
         visit: &mut Visit,
+        has_bytes: impl FnOnce() -> bool,
         kit: &mut Toolkit,
     ) -> Result<ControlFlow<Moment>, Ending> {
         let mut ending = Ending::NoBackend;
         if let Some(Link { leg, lease }) = link {
             let error = match leg.error {
                 // It answered and then reset: what it said must reach the client.
-                Some(_) if rustix::io::ioctl_fionread(&leg.socket).is_ok_and(|n| n > 0) => None,
+                Some(_) if leg.has_unread() => None,
                 Some(error) => Some(error),
                 None if leg.writable => None,
                 None if kit.now < self.deadline => return Ok(ControlFlow::Break(self.deadline)),
@@ -67,7 +69,7 @@ impl Dial {
             ending = self.blame(lease, error, kit.now);
             *link = None;
         }
-        *link = Some(self.start_next(visit, ending, kit)?);
+        *link = Some(self.start_next(visit, has_bytes(), ending, kit)?);
         Ok(ControlFlow::Break(self.deadline))
     }
 
@@ -75,10 +77,13 @@ impl Dial {
     fn start_next(
         &mut self,
         visit: &mut Visit,
+        has_bytes: bool,
         mut ending: Ending,
         kit: &mut Toolkit,
     ) -> Result<Link, Ending> {
         let snapshot = self.pool.snapshot();
+        self.send_proxy = snapshot.config.send_proxy;
+        let writes_at_once = has_bytes || self.send_proxy.is_some();
         while self.tried.len() <= snapshot.config.retries.into() {
             let Some(lease) = self.pool.place(&snapshot, &visit.client, &self.tried, kit.now)
             else {
@@ -89,7 +94,11 @@ impl Dial {
                 self.pool.counts.add(PoolCount::Retries, 1);
                 visit.retries = self.tried.len() as u16;
             }
-            let mut leg = match connect::begin(lease.address, &snapshot.config.source_addresses) {
+            let mut leg = match connect::begin(
+                lease.address,
+                &snapshot.config.source_addresses,
+                writes_at_once,
+            ) {
                 Ok(socket) => Leg::new(socket),
                 Err(error) => {
                     ending = self.blame(&lease, error, kit.now);

@@ -134,7 +134,7 @@ impl Flow {
                 Held::Pipe { pipe, length } => {
                     let flags = SpliceFlags::NONBLOCK;
                     let result = splice(&pipe.outlet, None, &to.socket, None, *length, flags);
-                    let written = to.wrote(result);
+                    let written = to.spliced(result);
                     *length -= written;
                     (written, *length)
                 }

@@ -23,7 +23,7 @@ use super::relay::{Relay, Side};
 use super::visit::{Timeouts, Visit};
 use super::workers::Workers;
 use crate::clock::Moment;
-use crate::config::Name;
+use crate::config::{Name, ProxyVersion};
 use crate::pool::{Backend, Client, Lease, Pools};
 use crate::tally::Counts;
 
@@ -96,6 +96,7 @@ struct SavedPreamble {
 struct SavedDial {
     tried: Vec<Name>,
     began: Moment,
+    send_proxy: Option<ProxyVersion>,
     started: Moment,
     deadline: Moment,
 }
@@ -227,6 +228,7 @@ fn save<'a>(connection: &'a Connection, cargo: &mut Outgoing<'a>) -> SavedConnec
         dial: dial.as_ref().map(|dial| SavedDial {
             tried: dial.tried.clone(),
             began: dial.began,
+            send_proxy: dial.send_proxy,
             started: dial.started,
             deadline: dial.deadline,
         }),
@@ -280,20 +282,17 @@ impl SavedConnection {
             Some(link) => Some(link.restore(cargo, directory)?),
             None => None,
         };
-        let dial = self.dial.zip(link.as_ref()).map(
-            |(SavedDial { tried, began, started, deadline }, link)| Dial {
-                pool: link.lease.pool.clone(),
-                tried,
-                began,
-                started,
-                deadline,
-            },
-        );
+        let dial = self.dial.zip(link.as_ref()).map(|(saved, link)| {
+            let SavedDial { tried, began, started, deadline, send_proxy } = saved;
+            let (pool, deadline) = (link.lease.pool.clone(), with_grace(deadline));
+            Dial { pool, tried, began, started, deadline, send_proxy }
+        });
         let relay = Relay {
             to_backend: self.to_backend.restore(cargo)?,
             to_client: self.to_client.restore(cargo)?,
             header_bytes: self.header_bytes,
             last_activity: self.last_activity,
+            backlog: 0,
             first_to_end: self.first_to_end,
             reset: self.reset,
         };
@@ -332,6 +331,11 @@ impl SavedConnection {
     }
 }
 
+/// A deadline must not pass before the socket's first event has told what happened in the pause.
+fn with_grace(deadline: Moment) -> Moment {
+    deadline.max(Moment::now() + Duration::from_millis(250))
+}
+
 impl SavedPreamble {
     /// With its listener gone there is no route, and the connection ends for want of a backend.
     fn restore(
@@ -340,6 +344,7 @@ impl SavedPreamble {
         route: Option<&Arc<Route>>,
     ) -> Option<Option<Box<Preamble>>> {
         let Self { awaits_header, in_buffer, deadline } = self;
+        let deadline = with_grace(deadline);
         let bytes =
             (in_buffer <= cargo.bytes.len()).then(|| cargo.bytes.split_to(in_buffer).to_vec())?;
         Some(

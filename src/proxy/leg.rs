@@ -65,6 +65,11 @@ impl Leg {
         matches!(self.error, None | Some(Errno::PIPE))
     }
 
+    /// Asks the kernel.
+    pub fn has_unread(&self) -> bool {
+        rustix::io::ioctl_fionread(&self.socket).is_ok_and(|count| count > 0)
+    }
+
     pub fn receive(&mut self, buffer: &mut [u8]) -> Received {
         let (length, last) = match net::recv(&self.socket, &mut *buffer, RecvFlags::empty()) {
             Ok((0, _)) => (0, true),
@@ -94,8 +99,17 @@ impl Leg {
         sent
     }
 
+    /// A splice that meets a reset part way returns its count and swallows the error. So the
+    /// `EPIPE` of the next one is no proof that a FIN came first.
+    pub fn spliced(&mut self, result: Result<usize, Errno>) -> usize {
+        match result {
+            Err(Errno::PIPE) if !self.hung_up => self.wrote(Err(Errno::CONNRESET)),
+            _ => self.wrote(result),
+        }
+    }
+
     /// Takes note of the result of a write, and returns how much was written.
-    pub fn wrote(&mut self, result: Result<usize, Errno>) -> usize {
+    fn wrote(&mut self, result: Result<usize, Errno>) -> usize {
         match result {
             Ok(length) => return length,
             Err(Errno::AGAIN) => self.writable = false,

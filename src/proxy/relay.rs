@@ -34,6 +34,8 @@ pub struct Relay {
     /// Of a PROXY header of ours, which goes first and is not counted.
     pub header_bytes: u8,
     pub last_activity: Moment,
+    /// What the kernel still held when a timeout last fell due, if nothing was written since.
+    pub backlog: usize,
     pub first_to_end: Option<Side>,
     /// Who broke off, and when we learnt of it.
     pub reset: Option<(Side, Moment)>,
@@ -64,7 +66,7 @@ impl Relay {
         let mut more = self.to_backend.pump(client, backend, kit);
         more |= self.to_client.pump(backend, client, kit);
         if self.progress() != before {
-            self.last_activity = kit.now;
+            (self.last_activity, self.backlog) = (kit.now, 0);
         }
         let deadline = match (self.to_backend.phase, self.to_client.phase) {
             _ if client.error.is_some() || backend.error.is_some() => {
@@ -72,10 +74,10 @@ impl Relay {
                 more |= self.reset.is_none();
                 self.pass_reset(client, backend, timeouts, kit.now)?
             }
-            (Phase::Open, Phase::Open) => {
-                kit.before(self.last_activity + timeouts.idle, Ending::IdleTimeout)?
-            }
-            _ => self.pass_ends(client, backend, timeouts, kit)?,
+            (Phase::Open, Phase::Open) => self
+                .unless_silent([client, backend], timeouts.idle, kit.now)
+                .ok_or(Ending::IdleTimeout)?,
+            _ => self.pass_ends(client, backend, timeouts, kit.now)?,
         };
         Ok(if more { kit.now } else { deadline })
     }
@@ -85,12 +87,25 @@ impl Relay {
         (up.delivered.wrapping_add(down.delivered), up.phase, down.phase)
     }
 
+    /// The deadline, unless it has passed in silence. A slow reader that is working through the
+    /// kernel's send queue is not silent, though it may be minutes until we can write again.
+    fn unless_silent(&mut self, legs: [&Leg; 2], limit: Duration, now: Moment) -> Option<Moment> {
+        if now >= self.last_activity + limit {
+            let backlog = legs.iter().map(|leg| sys::unacknowledged(&leg.socket)).sum();
+            if std::mem::replace(&mut self.backlog, backlog) == backlog {
+                return None;
+            }
+            self.last_activity = now;
+        }
+        Some(self.last_activity + limit)
+    }
+
     fn pass_ends(
         &mut self,
         client: &Leg,
         backend: &Leg,
         timeouts: &Timeouts,
-        kit: &Toolkit,
+        now: Moment,
     ) -> Result<Moment, Ending> {
         let ended = if self.to_backend.phase == Phase::Open { Side::Backend } else { Side::Client };
         let first = *self.first_to_end.get_or_insert(ended);
@@ -102,11 +117,10 @@ impl Relay {
         }
         pass_fin(&mut self.to_backend, backend);
         pass_fin(&mut self.to_client, client);
-        if timeouts.idle < timeouts.half_closed {
-            kit.before(self.last_activity + timeouts.idle, Ending::IdleTimeout)
-        } else {
-            kit.before(self.last_activity + timeouts.half_closed, Ending::HalfClosedTimeout)
-        }
+        let is_idle_first = timeouts.idle < timeouts.half_closed;
+        let ending = if is_idle_first { Ending::IdleTimeout } else { Ending::HalfClosedTimeout };
+        self.unless_silent([client, backend], timeouts.idle.min(timeouts.half_closed), now)
+            .ok_or(ending)
     }
 
     #[cold]

@@ -47,6 +47,15 @@ impl Server {
         }
     }
 
+    fn observe(&mut self, pool: &Arc<Pool>) {
+        self.observers.entry(pool.name.clone()).or_insert_with(|| {
+            let mut tasks = JoinSet::new();
+            tasks.spawn(health::watch(pool.clone(), self.probe_permits.clone()));
+            tasks.spawn(discovery::watch(pool.clone()));
+            tasks
+        });
+    }
+
     async fn apply_pools(&mut self, config: &Config) -> Pools {
         let former = self.instance.topology.load_full();
         let mut pools = former.pools.clone();
@@ -55,32 +64,26 @@ impl Server {
             former.config.pools.contains_key(name) || Arc::strong_count(pool) > 2
         });
         self.observers.retain(|name, _| config.pools.contains_key(name));
-        for (name, settings) in &config.pools {
-            let settings = settings.clone();
-            let pool = match pools.get(name) {
-                Some(pool) => {
-                    pool.change(|roster, now| roster.configure(settings, now)).await;
-                    pool.clone()
-                }
-                None => {
-                    let roster = Roster::new(settings, Moment::now());
-                    Pool::start(name.clone(), roster, self.instance.journal.clone()).await
-                }
-            };
-            self.observers.entry(name.clone()).or_insert_with(|| {
-                let mut tasks = JoinSet::new();
-                tasks.spawn(health::watch(pool.clone(), self.probe_permits.clone()));
-                tasks.spawn(discovery::watch(pool.clone()));
-                tasks
-            });
+        // New pools first. Nothing leads to them yet, so they can take their time.
+        let (kept, new): (Vec<_>, Vec<_>) =
+            config.pools.iter().partition(|(name, _)| pools.contains_key(*name));
+        for &(name, settings) in &new {
+            let roster = Roster::new(settings.clone(), Moment::now());
+            let pool = Pool::start(name.clone(), roster, self.instance.journal.clone()).await;
+            self.observe(&pool);
             pools.insert(name.clone(), pool);
         }
         let answers = async {
-            for name in config.pools.keys() {
+            for (name, _) in new {
                 pools[name].until(|snapshot| snapshot.has_heard_every_source()).await;
             }
         };
         _ = tokio::time::timeout(FIRST_ANSWERS, answers).await;
+        for (name, settings) in kept {
+            let settings = settings.clone();
+            pools[name].change(|roster, now| roster.configure(settings, now)).await;
+            self.observe(&pools[name]);
+        }
         pools
     }
 }

@@ -115,12 +115,25 @@ fn a_name_that_does_not_resolve_stops_neither_the_start_nor_a_reload() {
 }
 
 #[test]
+fn a_file_that_never_comes_to_rest_is_read_all_the_same() {
+    let backends = Backend::greeters(2);
+    let lb = start_with_file(&as_lines(&backends[..1]));
+    wait_until("the second backend", || {
+        lb.write("list.yaml", as_lines(&backends));
+        members(&lb).len() == 2
+    });
+}
+
+#[test]
 fn moving_backends_into_a_file_keeps_their_state() {
     let backends = Backend::greeters(2);
-    let lb = Guideway::start(&simple("", list(&backends), ""));
+    let mut lb = Guideway::start(&simple("", list(&backends), ""));
     let before = lb.status()["pools"][0]["fingerprint"].take();
+    lb.write("first.yaml", as_lines(&backends));
     lb.write("list.yaml", as_lines(&backends));
-    lb.reload_to(&simple("", "[{file: list.yaml}]", ""));
+    lb.reload_to(&simple("", "[{file: first.yaml}]", ""));
+    lb.configure(&simple("", "[{file: list.yaml}]", ""));
+    lb.upgrade();
     assert_eq!(lb.status()["pools"][0]["fingerprint"], before);
     assert_eq!(lb.metric("table_slots_moved_total", &[]), 0.0);
     let offline =

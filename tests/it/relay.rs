@@ -110,6 +110,34 @@ fn bytes_in_either_direction_copied_or_spliced_renew_the_idle_timer() {
 }
 
 #[test]
+fn a_slow_reader_of_what_the_kernel_holds_is_not_silent() {
+    let pair = Pair::new("half_closed_timeout: 1500ms");
+    let (client, server) = pair.connect();
+    SockRef::from(&client).set_recv_buffer_size(64 << 10).unwrap();
+    thread::spawn(move || Pattern::new(8).write(&server, 3_000_000));
+    let mut seen = Pattern::new(8);
+    for _ in 0..75 {
+        thread::sleep(Duration::from_millis(50));
+        seen.check(&client, 40_000);
+    }
+    assert_eq!(read_rest(&client), (vec![], None));
+}
+
+#[test]
+fn a_reset_in_the_middle_of_a_splice_is_never_taken_for_a_fin() {
+    let backend = Backend::new(|stream| {
+        _ = Pattern::new(9).try_check(&stream, fastrand::usize(1 << 20..3 << 20));
+        reset(stream);
+    });
+    let lb = Guideway::start(&simple("", backend.address, NO_PROBES));
+    for _ in 0..100 {
+        // Only the writer takes errors, so after a FIN it would get EPIPE.
+        let error = Pattern::new(9).try_write(&connect(lb.front), 1 << 30).unwrap_err();
+        assert_eq!(error.kind(), ErrorKind::ConnectionReset);
+    }
+}
+
+#[test]
 fn a_reset_arrives_as_a_reset_after_the_bytes_before_it() {
     both_ways(&Pair::new(""), |sender, receiver| {
         send(&sender, "partial");

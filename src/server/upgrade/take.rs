@@ -141,15 +141,19 @@ impl Server {
     /// Serves the clients that wait on the former socket of a listener whose address has changed.
     async fn sweep_moved(&self, inherited: Sockets) {
         let routes = &self.instance.topology.load_full().routes;
-        let moved = inherited
-            .listeners
-            .into_iter()
-            .filter(|(_, old)| self.sockets.in_use().all(|new| new.address != old.address));
-        let closing = moved.filter_map(|(name, old)| {
-            Some(Entrance { socket: old.socket, route: routes.get(&name)?.clone() })
+        let mut moved = inherited.listeners;
+        moved.retain(|_, old| {
+            self.sockets.in_use().all(|new| !Arc::ptr_eq(&new.socket, &old.socket))
+        });
+        let closing = moved.iter().filter_map(|(name, old)| {
+            Some(Entrance { socket: old.socket.clone(), route: routes.get(name)?.clone() })
         });
         crate::server::upkeep::measure_room(&self.instance, self.pipes);
         self.instance.workers.set_entrances(Vec::new(), closing.collect()).await;
+        // The predecessor holds them for a moment yet, and they must take no more clients.
+        for old in moved.values().filter(|old| !old.is_activated) {
+            _ = rustix::net::shutdown(&old.socket, rustix::net::Shutdown::Read);
+        }
     }
 }
 

@@ -113,23 +113,28 @@ impl ProcessId {
         1024 * line.split_whitespace().nth(1).unwrap().parse::<usize>().unwrap()
     }
 
-    /// Of the threads that are running now.
-    pub fn cpu_time(self) -> Duration {
-        let tasks = fs::read_dir(format!("/proc/{}/task", self.0)).unwrap();
-        let nanos = tasks.filter_map(|task| {
-            let stat = fs::read_to_string(task.ok()?.path().join("schedstat")).ok()?;
-            stat.split(' ').next()?.parse::<u64>().ok()
-        });
-        Duration::from_nanos(nanos.sum())
+    /// The CPU time that it uses while `work` runs, less that of threads that end meanwhile.
+    pub fn cpu_during(self, work: impl FnOnce()) -> Duration {
+        let by_thread = || -> std::collections::HashMap<_, u64> {
+            let tasks = fs::read_dir(format!("/proc/{}/task", self.0)).unwrap().flatten();
+            let nanos = |path| fs::read_to_string(path).ok()?.split(' ').next()?.parse().ok();
+            tasks
+                .filter_map(|task| Some((task.file_name(), nanos(task.path().join("schedstat"))?)))
+                .collect()
+        };
+        let before = by_thread();
+        work();
+        Duration::from_nanos(
+            by_thread().iter().map(|(thread, now)| now - before.get(thread).unwrap_or(&0)).sum(),
+        )
     }
 
     /// Waits for a quarter of a second in which it all but sleeps. One that spins never has one.
     #[track_caller]
     pub fn assert_comes_to_rest(self) {
         super::wait_until("the process to stop spinning", || {
-            let before = self.cpu_time();
-            std::thread::sleep(Duration::from_millis(250));
-            self.cpu_time().saturating_sub(before) < Duration::from_millis(10)
+            self.cpu_during(|| std::thread::sleep(Duration::from_millis(250)))
+                < Duration::from_millis(10)
         });
     }
 }
