@@ -1,0 +1,72 @@
+//! Guideway against each installed peer. `cargo bench --bench proxies [-- WORKLOAD...]`
+//!
+//! `ROUNDS` sets the number of rounds, and `ENVOY` the path of Envoy.
+
+#[path = "../common/mod.rs"]
+mod common;
+mod contenders;
+mod report;
+mod workloads;
+
+use common::load::Path;
+use common::support::fresh_address;
+use common::{Cores, is_chosen};
+use contenders::Contender;
+use report::Figure;
+use workloads::Workload;
+
+fn main() {
+    let chosen: Vec<&Workload> = workloads::ALL.iter().filter(|w| is_chosen(w.name)).collect();
+    if chosen.is_empty() {
+        return println!("workloads: {}", workloads::ALL.map(|workload| workload.name).join(", "));
+    }
+    let rounds =
+        std::env::var("ROUNDS").map_or(9, |text| text.parse().expect("ROUNDS is a number"));
+    let cores = Cores::claim();
+    let mut contenders = Contender::ALL.to_vec();
+    contenders.retain(|contender| {
+        let version = contender.version();
+        println!(
+            "{}: {}",
+            contender.name(),
+            version.as_deref().unwrap_or("NOT INSTALLED, and left out")
+        );
+        version.is_some()
+    });
+
+    println!("\n{}", report::heading(&contenders));
+    let mut figures = Vec::new();
+    for workload in chosen {
+        let measured = compare(workload, &contenders, rounds, &cores);
+        measured.iter().for_each(|figure| println!("{}", figure.row()));
+        figures.extend(measured);
+    }
+    let path = concat!(env!("CARGO_TARGET_TMPDIR"), "/proxies.svg");
+    std::fs::write(path, report::chart(&figures)).unwrap();
+    println!("\nThe chart is in {path}");
+}
+
+/// Each round starts every proxy afresh, and starts with another of them.
+fn compare(
+    workload: &Workload,
+    contenders: &[Contender],
+    rounds: usize,
+    cores: &Cores,
+) -> Vec<Figure> {
+    let samples: Vec<_> = contenders.iter().map(|contender| (*contender, Vec::new())).collect();
+    let figure = |&(label, is_ranked)| Figure { label, is_ranked, samples: samples.clone() };
+    let mut figures: Vec<Figure> = workload.figures.iter().map(figure).collect();
+    // Memory hardly varies, and takes long to measure.
+    for round in 0..if workload.name == "idle" { rounds.min(3) } else { rounds } {
+        for place in (0..contenders.len()).map(|turn| (round + turn) % contenders.len()) {
+            let mut path = Path::new(fresh_address());
+            let running =
+                cores.on_proxy_core(|| contenders[place].start(path.front, workload.buffer));
+            path.front = running.front;
+            for (figure, value) in figures.iter_mut().zip((workload.measure)(&path, running.pid)) {
+                figure.samples[place].1.push(value);
+            }
+        }
+    }
+    figures
+}
