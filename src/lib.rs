@@ -1,6 +1,8 @@
 //! Guideway is a layer-4 TCP load balancer. The library offers its [`placement`] algorithms, for
 //! programs that must know where a client goes, and the program's entry point.
 
+#[cfg(fuzzing)]
+pub mod fuzz;
 pub mod placement;
 
 mod admin;

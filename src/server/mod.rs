@@ -24,6 +24,8 @@ use tokio::task::JoinSet;
 pub use control_socket::default_path as default_socket;
 pub use origin::Origin;
 pub use start::run;
+#[cfg(fuzzing)]
+pub use upgrade::state::{Estate, Offer};
 
 use crate::admin::{Door, Instance, Order};
 use crate::config::{Config, Name};

@@ -108,6 +108,25 @@ fn the_shutdown_timeout_or_a_second_signal_resets_what_is_left() {
 }
 
 #[test]
+#[ignore = "needs root and strace"]
+fn a_worker_that_dies_ends_the_process_loudly() {
+    let backend = Backend::greeter();
+    let mut lb = Guideway::start(&format!("workers: 2\n{}", simple("", backend.address, "")));
+    let clients: Vec<_> = (0..4).map(|_| connect(lb.front)).inspect(|c| _ = read_line(c)).collect();
+    let threads = std::fs::read_dir(format!("/proc/{}/task", lb.pid.0)).unwrap().flatten();
+    let mut workers = threads.filter(|thread| {
+        std::fs::read(thread.path().join("comm")).is_ok_and(|name| name == b"worker-0\n")
+    });
+    let thread = workers.next().unwrap().file_name();
+    let _fault = Process::start(
+        command("strace -qq -o /dev/null -e inject=epoll_pwait:error=EBADF -p").arg(thread),
+    );
+    assert_eq!(lb.process.wait().code(), Some(1));
+    assert_contains(&lb.log(), "a worker has died");
+    clients.iter().for_each(assert_reset);
+}
+
+#[test]
 fn the_json_log_is_json_whatever_names_hold() {
     let backends = format!(r#"[{{name: "a\"\n\e\u009b", address: {}}}]"#, fresh_address());
     let lb = Guideway::start(&format!("log: {{format: json}}\n{}", simple("", backends, "")));

@@ -1,6 +1,7 @@
 //! Shortages and limits, as an unprivileged user.
 
 use std::net::TcpStream;
+use std::os::unix::process::CommandExt;
 use std::process::Stdio;
 
 use rustix::process::{Pid, Resource, Rlimit, prlimit};
@@ -97,4 +98,50 @@ fn a_log_reader_that_stalls_or_goes_away_stops_nothing() {
     drop(lb.process.0.stderr.take());
     wait_until("lines to be dropped", || lb.metric("log_lines_dropped_total", &[]) > 0.0);
     assert_eq!(read_line(&connect(lb.front)), backend.name());
+}
+
+#[test]
+fn thousands_of_silent_clients_in_a_preamble_cost_little_and_are_sent_away() {
+    let backend = Backend::greeter();
+    let config = simple("sni: {a.test: back}, preamble_timeout: 3s", backend.address, "");
+    let lb = Setup::new(&config).start(|setup| setup.unprivileged("-c 0"));
+    let greet = || {
+        Some(connect(lb.front))
+            .inspect(|c| send(c, "\n"))
+            .inspect(|c| _ = [read_line(c), read_line(c)])
+            .unwrap()
+    };
+    let (open, before) = (greet(), lb.pid.memory());
+    let crowd: Vec<TcpStream> = (0..crowd_size()).map(|_| connect(lb.front)).collect();
+    assert_echoes(&open);
+    assert_echoes(&greet());
+    lb.pid.assert_comes_to_rest();
+    assert!(lb.pid.memory() < before + (1 << 20) + 2000 * crowd.len());
+    lb.wait_for_metric("connections_rejected_total", &["preamble_timeout"], crowd.len());
+}
+
+#[test]
+#[ignore = "needs root, for a user of its own, and Python"]
+fn with_the_users_pipe_budget_spent_streams_are_copied() {
+    const USER: u32 = 65533;
+    let setup = Setup::new("");
+    let script = "import fcntl, os, time\ntry:\n    while True: fcntl.fcntl(os.pipe()[1], fcntl.F_SETPIPE_SZ, 1 << 20)\n\
+                  except PermissionError:\n    print('spent', flush=True)\n    time.sleep(100)";
+    let _hog = Process::start(
+        command("/usr/bin/python3 -c").arg(script).uid(USER).stdout(setup.log_file()),
+    );
+    let backend = Backend::new(echo);
+    setup.configure(&simple("", backend.address, ""));
+    let lb = setup.start(|setup| {
+        let mut command = setup.unprivileged("-c 0");
+        command.uid(USER);
+        command
+    });
+    lb.wait_for_log("spent");
+    let (inherited, stream) = (lb.pid.count_of("pipe:"), connect(lb.front));
+    std::thread::scope(|scope| {
+        scope.spawn(|| Pattern::new(1).write(&stream, 32 << 20));
+        Pattern::new(1).check(&stream, 32 << 20);
+    });
+    assert_eq!(lb.pid.count_of("pipe:"), inherited);
 }

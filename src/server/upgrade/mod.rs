@@ -17,7 +17,7 @@
 
 mod channel;
 mod give;
-mod state;
+pub(super) mod state;
 mod take;
 
 pub use take::Predecessor;

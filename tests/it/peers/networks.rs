@@ -1,7 +1,5 @@
 //! PROXY headers, TLS and DNS, with real programs at the other end.
 
-use std::net::SocketAddr;
-
 use crate::discovery::{members, wait_for_members};
 use crate::support::*;
 
@@ -70,21 +68,15 @@ fn openssl_and_curl_reach_two_tls_backends_by_name() {
     }
 }
 
-pub fn dnsmasq(address: SocketAddr, records: &str) -> Peer {
-    let (ip, port) = (address.ip(), address.port());
-    let config = format!(
-        "no-resolv\nno-hosts\nbind-interfaces\nlisten-address={ip}\nport={port}\nlocal=/test/\nlocal-ttl=1\n{records}"
-    );
-    Peer::start("dnsmasq --no-daemon --conf-file=config", &config, address)
-}
-
 #[test]
 #[ignore = "needs dnsmasq"]
 fn a_and_aaaa_records_are_followed_and_an_outage_keeps_the_last_answer() {
     let (backend, dns) = (Backend::greeter(), fresh_address());
     let (ip, port) = (backend.address.ip(), backend.address.port());
-    let server =
-        dnsmasq(dns, &format!("host-record=web.test,{ip}\nhost-record=web.test,127.201.0.1\n"));
+    let server = Peer::dnsmasq(
+        dns,
+        &format!("host-record=web.test,{ip}\nhost-record=web.test,127.201.0.1\n"),
+    );
     let mut lb = Guideway::start(&format!(
         "dns: {{servers: [{dns}]}}\n{}",
         simple("", format!("web.test:{port}"), "")
@@ -93,7 +85,7 @@ fn a_and_aaaa_records_are_followed_and_an_outage_keeps_the_last_answer() {
     lb.ctl(&format!("weight back {} 3", backend.address)).ok();
 
     drop(server);
-    let server = dnsmasq(dns, &format!("host-record=web.test,{ip},::1\n"));
+    let server = Peer::dnsmasq(dns, &format!("host-record=web.test,{ip},::1\n"));
     let changed = [backend.name(), format!("[::1]:{port}")];
     wait_for_members(&lb, &changed);
     assert_eq!(lb.backend(&backend.name())["weight"], 3);
@@ -116,7 +108,7 @@ fn srv_records_give_ports_weights_and_priorities_also_when_there_are_hundreds() 
         "host-record=a.test,{ip}\naddress=/b.test/{ip}\nsrv-host=_db._tcp.test,a.test,{},10,7\nsrv-host=_db._tcp.test,b.test,{},20,0\n",
         ports[0], ports[1]
     );
-    let server = dnsmasq(dns, &few);
+    let server = Peer::dnsmasq(dns, &few);
     let lb = Guideway::start(&format!(
         "dns: {{servers: [{dns}]}}\n{}",
         simple("", "[{srv: _db._tcp.test}]", "")
@@ -131,6 +123,6 @@ fn srv_records_give_ports_weights_and_priorities_also_when_there_are_hundreds() 
     let many: String = (0..400)
         .map(|_| format!("srv-host=_db._tcp.test,a.test,{},30,1\n", fresh_address().port()))
         .collect();
-    let _server = dnsmasq(dns, &(few + &many));
+    let _server = Peer::dnsmasq(dns, &(few + &many));
     wait_until("an answer too large for UDP", || members(&lb).len() == 402);
 }

@@ -66,6 +66,10 @@ impl Backend {
         });
     }
 
+    pub fn is_running(&self) -> bool {
+        self.socket.is_some()
+    }
+
     /// Refuses new connections. Open ones go on.
     pub fn stop(&mut self) {
         if let Some(socket) = self.socket.take() {

@@ -53,6 +53,15 @@ impl Peer {
         Self::start("haproxy -db -f config", &format!("{config}\n"), address)
     }
 
+    /// Serves `records` under `.test`, and asks nobody else.
+    pub fn dnsmasq(address: SocketAddr, records: &str) -> Self {
+        let (ip, port) = (address.ip(), address.port());
+        let config = format!(
+            "no-resolv\nno-hosts\nbind-interfaces\nlisten-address={ip}\nport={port}\nlocal=/test/\nlocal-ttl=1\n{records}"
+        );
+        Self::start("dnsmasq --no-daemon --conf-file=config", &config, address)
+    }
+
     pub fn redis(address: SocketAddr) -> Self {
         let config = format!(
             "bind {}\nport {}\nsave \"\"\nprotected-mode no\n",

@@ -1,5 +1,6 @@
 //! Upgrades that succeed, and successors that fail.
 
+mod format;
 mod menagerie;
 
 use std::path::Path;

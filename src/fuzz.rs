@@ -1,0 +1,91 @@
+//! What the fuzz targets call. It exists only in their builds, and makes no connection.
+
+use std::net::SocketAddr;
+use std::path::Path;
+use std::sync::{Arc, LazyLock};
+
+use crate::clock::Moment;
+use crate::config::{Config, Name, PoolConfig, ProxyVersion, parse_backend_file};
+use crate::placement::Algorithm;
+use crate::pool::{Client, Occasion, Pool, Pools, Roster, Snapshot};
+use crate::proxy::{Cargo, Directory, Listener};
+use crate::server::{Estate, Offer};
+use crate::wire::{Parsed, client_hello, proxy_protocol};
+
+/// Neither parser panics or changes its mind when more arrives, and our own headers read back.
+pub fn preamble(bytes: &[u8]) {
+    fn is_steady<T: PartialEq>(bytes: &[u8], parse: fn(&[u8]) -> Parsed<T>) -> bool {
+        let whole = parse(bytes);
+        (0..bytes.len()).step_by(1 + bytes.len() / 64).all(|cut| match parse(&bytes[..cut]) {
+            Parsed::Needs(needed) => {
+                needed > cut && (needed <= bytes.len() || !matches!(whole, Parsed::Done(_)))
+            }
+            early => early == whole,
+        })
+    }
+    assert!(is_steady(bytes, proxy_protocol::parse) && is_steady(bytes, client_hello::parse));
+    if let Parsed::Done((Some(ends), _)) = proxy_protocol::parse(bytes) {
+        for version in [ProxyVersion::V1, ProxyVersion::V2] {
+            let header = proxy_protocol::header(version, ends);
+            assert_eq!(proxy_protocol::parse(&header), Parsed::Done((Some(ends), header.len())));
+        }
+    }
+}
+
+/// A file is refused, or else it can be served.
+pub fn config(bytes: &[u8]) {
+    _ = parse_backend_file(&String::from_utf8_lossy(bytes), Path::new(""))
+        .map_err(|e| e.to_string());
+    let Ok(config) = Config::parse(bytes, Path::new("")).map_err(|e| e.to_string()) else { return };
+    config.warnings();
+    config.listeners.values().for_each(|listener| _ = listener.per_client.pace());
+    // Large tables would slow the search, and hold nothing that small ones don't.
+    let is_quick = |pool: &&Arc<PoolConfig>| match pool.placement() {
+        Algorithm::Maglev { table_size } => table_size <= 65537,
+        _ => pool.backends.iter().all(|entry| entry.weight < 100),
+    };
+    config
+        .pools
+        .values()
+        .filter(is_quick)
+        .for_each(|pool| serve(Roster::new(pool.clone(), Moment::now())));
+}
+
+/// A predecessor's message is refused, or else it can be served.
+pub fn handover(bytes: &[u8]) {
+    static SETTINGS: LazyLock<Arc<PoolConfig>> = LazyLock::new(|| {
+        let text = "{listeners: {l: {address: ':0', pool: p}}, pools: {p: {table_size: 7, slow_start: 1s, backends: [{file: LIST}]}}}";
+        Config::parse(text.as_bytes(), Path::new("")).unwrap().pools["p"].clone()
+    });
+    static POOLS: LazyLock<Pools> = LazyLock::new(|| {
+        let runtime = tokio::runtime::Builder::new_current_thread().build().unwrap();
+        let start = Pool::start(
+            Name::of("back"),
+            Roster::new(SETTINGS.clone(), Moment::now()),
+            Arc::default(),
+        );
+        [(Name::of("back"), runtime.block_on(start))].into()
+    });
+    for saved in Offer::parse(bytes).into_iter().flat_map(|offer| offer.pools.into_values()) {
+        serve(Roster::restore(SETTINGS.clone(), saved, Moment::now()));
+    }
+    let Ok(estate) = serde_json::from_slice::<Estate>(bytes) else { return };
+    let listeners = estate.listeners.iter().map(|(name, saved)| {
+        let listener = Listener::new(name.clone());
+        listener.absorb(saved);
+        (name.clone(), listener)
+    });
+    let directory =
+        Directory { listeners: &listeners.collect(), pools: &POOLS, routes: &Default::default() };
+    estate.pools.values().for_each(|saved| POOLS["back"].absorb_counts(saved));
+    estate.events.iter().for_each(|entry| _ = entry.at.wall());
+    let descriptors = (0..9).map(|_| std::fs::File::open("/dev/null").unwrap().into()).collect();
+    let mut cargo = Cargo { bytes: vec![0; 32].into(), descriptors };
+    estate.connections.into_iter().for_each(|saved| drop(saved.restore(&mut cargo, &directory)));
+}
+
+fn serve(roster: Roster) {
+    let address = SocketAddr::from(([127, 0, 0, 1], 1));
+    let occasion = Occasion { now: Moment::now(), ..Occasion::AT_REST };
+    Snapshot::build(roster, None).account_for(&Client::new(address, address), &occasion, 3);
+}
