@@ -15,8 +15,10 @@ use common::{Cores, is_chosen, quantile};
 const SPAN: Duration = Duration::from_millis(600);
 const ROUNDS: usize = 7;
 
+type Part = fn(&Cores);
+
 fn main() {
-    let parts: [(&str, fn(&Cores)); 6] = [
+    let parts: [(&str, Part); 6] = [
         ("backends", backends),
         ("connections", connections),
         ("workers", workers),

@@ -75,7 +75,9 @@ impl Contender {
                 return Running { front: lb.front, pid: Some(lb.pid), _process: Box::new(lb) };
             }
             Self::Haproxy | Self::HaproxySplice => {
-                let splice = if self == Self::HaproxySplice { "option splice-auto" } else { "" };
+                // In HAProxy 2.6 `splice-auto` alone never starts to splice these streams.
+                let always = "option splice-auto\n option splice-request\n option splice-response";
+                let splice = if self == Self::HaproxySplice { always } else { "" };
                 let config = format!(
                     "global\n nbthread 1\n maxconn 6000\n tune.pipesize 1048576\n tune.bufsize {buffer}\n\
                      listen bench\n bind {front}\n maxconn 6000\n {splice}\n\

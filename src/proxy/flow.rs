@@ -11,6 +11,8 @@ use super::toolkit::Toolkit;
 
 /// Reads in one wake-up, after which the neighbours get their turn.
 const TURNS: usize = 2;
+/// A read of this size marks a bulk stream. Well under 64 KiB, which one segment never quite fills.
+const BULK_BYTES: usize = 32 << 10;
 /// Below this a splice costs more than the copy that it saves.
 const CHATTY_BYTES: usize = 16 << 10;
 
@@ -94,7 +96,7 @@ impl Flow {
         if length == 0 {
             return;
         }
-        self.bulk = length == buffer.len();
+        self.bulk = length >= BULK_BYTES;
         // The FIN follows at once, and can ride in the same segment.
         let flags = if last && from.ended_cleanly() { SendFlags::MORE } else { SendFlags::empty() };
         let sent = to.send(&buffer[..length], flags);

@@ -10,7 +10,7 @@ use super::leg::Leg;
 use super::pipes::Pipes;
 use crate::clock::Moment;
 
-/// A read that fills this marks a bulk stream.
+/// Also the most that a stalled connection holds.
 const BUFFER_BYTES: usize = 64 << 10;
 
 pub struct Toolkit {
