@@ -36,6 +36,10 @@ fn syntax_error(error: serde_yaml::Error) -> ConfigError {
         message = format!("{message}: aliases expand to too much");
     } else if message.contains("cannot start any token") {
         message = format!("{message}; indent with spaces, not tabs, and quote unusual values");
+    } else if message.contains("mapping values are not allowed") {
+        message = format!(
+            "{message}; check the indentation, and that an ordinary space follows each colon above"
+        );
     } else if message.contains("did not find expected") || message.contains("unknown anchor") {
         message =
             format!("{message}; check the indentation, and quote values that start with [, : or *");

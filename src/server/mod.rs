@@ -69,6 +69,10 @@ impl Server {
             };
             match request {
                 Request::Stop => break,
+                // The demo's terminal has gone.
+                Request::Reload if order.is_none() && matches!(*self.origin, Origin::Demo(_)) => {
+                    break;
+                }
                 Request::Reload => {
                     let outcome = self.reload().await;
                     if let Some(Order::Reload(reply)) = order {

@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use anyhow::{Result, ensure};
+use anyhow::{Result, bail};
 
 use super::{Origin, Server, systemd};
 use crate::admin::reports::Reloaded;
@@ -17,10 +17,12 @@ const FIRST_PROBES: Duration = Duration::from_secs(1);
 
 impl Server {
     pub(super) async fn reload(&mut self) -> Result<Reloaded> {
-        ensure!(
-            matches!(*self.origin, Origin::File { .. }),
-            "this instance was started without a file, so there is nothing to reload"
-        );
+        if !matches!(*self.origin, Origin::File { .. }) {
+            const CAUSE: &str =
+                "this instance was started without a file, so there is nothing to reload";
+            tracing::warn!("{CAUSE}");
+            bail!(CAUSE);
+        }
         systemd::reloading();
         let outcome = self.try_reload().await;
         self.instance.last_reload_succeeded.store(outcome.is_ok(), Relaxed);

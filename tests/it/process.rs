@@ -24,6 +24,7 @@ fn runs_from_flags_with_no_file() {
     });
     let reached = survey(60, lb.front);
     assert!(backends.iter().all(|backend| reached.contains(&backend.name())));
+    lb.ctl("reload").fails_with("nothing to reload");
 }
 
 #[test]
