@@ -9,8 +9,6 @@ use super::leg::{Leg, Received};
 use super::pipes::{PIPE_BYTES, Pipe};
 use super::toolkit::Toolkit;
 
-/// Reads in one wake-up, after which the neighbours get their turn.
-const TURNS: usize = 2;
 /// A read of this size marks a bulk stream. Well under 64 KiB, which one segment never quite fills.
 const BULK_BYTES: usize = 32 << 10;
 /// Below this a splice costs more than the copy that it saves.
@@ -22,6 +20,8 @@ pub struct Flow {
     pub held: Held,
     /// Whether to splice rather than copy.
     pub bulk: bool,
+    /// Whether the last splice left the socket undrained, so that the next may get just a tail.
+    pub mid_burst: bool,
     /// Bytes written to the receiver.
     pub delivered: u64,
 }
@@ -59,28 +59,31 @@ impl Held {
 }
 
 impl Flow {
-    /// Moves what can be moved now. Returns whether there is more that no event will announce.
+    /// Reads once at most: a second read at once would get only crumbs, and keep neighbours
+    /// waiting. Returns whether there is more that no event will announce.
     #[inline]
     pub fn pump(&mut self, from: &mut Leg, to: &mut Leg, kit: &mut Toolkit) -> bool {
-        for turn in 0.. {
-            self.flush(to, kit);
-            let blocked = !matches!(self.held, Held::Nothing) || to.error.is_some();
-            if blocked || self.phase != Phase::Open || !from.readable {
-                break;
-            }
-            if turn == TURNS {
-                return true;
-            }
-            if self.bulk
-                && !from.urgent
-                && let Some(pipe) = kit.pipes.borrow(kit.now)
-            {
-                self.fill(pipe, from, turn, kit);
-            } else {
-                self.copy(from, to, &mut kit.buffer);
-            }
+        self.flush(to, kit);
+        if !self.can_read(from, to) {
+            return false;
         }
-        false
+        if self.bulk
+            && !from.urgent
+            && let Some(pipe) = kit.pipes.borrow(kit.now)
+        {
+            self.fill(pipe, from, kit);
+            self.flush(to, kit);
+        } else {
+            self.copy(from, to, &mut kit.buffer);
+        }
+        self.can_read(from, to)
+    }
+
+    fn can_read(&self, from: &Leg, to: &Leg) -> bool {
+        from.readable
+            && self.phase == Phase::Open
+            && matches!(self.held, Held::Nothing)
+            && to.error.is_none()
     }
 
     /// Whether every byte that the sender will ever send has been written.
@@ -104,13 +107,13 @@ impl Flow {
         self.held = Held::of(&buffer[sent..length]);
     }
 
-    fn fill(&mut self, pipe: Pipe, from: &mut Leg, turn: usize, kit: &mut Toolkit) {
+    fn fill(&mut self, pipe: Pipe, from: &mut Leg, kit: &mut Toolkit) {
+        let is_tail = std::mem::take(&mut self.mid_burst);
         match splice(&from.socket, None, &pipe.inlet, None, PIPE_BYTES, SpliceFlags::NONBLOCK) {
             // The end of the stream, or only an urgent mark: a plain read tells which.
             Ok(0) => self.bulk = false,
             Ok(length) => {
-                // A later turn gets just the tail of a burst, which says nothing of its size.
-                self.bulk = length >= CHATTY_BYTES || turn > 0;
+                (self.bulk, self.mid_burst) = (length >= CHATTY_BYTES || is_tail, true);
                 self.held = Held::Pipe { pipe, length };
                 return;
             }

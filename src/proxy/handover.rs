@@ -388,6 +388,6 @@ impl SavedFlow {
             }
             _ => return None,
         };
-        Some(Flow { phase: self.phase, held, bulk: false, delivered: self.delivered })
+        Some(Flow { phase: self.phase, held, delivered: self.delivered, ..Flow::default() })
     }
 }
