@@ -121,7 +121,10 @@ fn idle(path: &Path, pid: Option<ProcessId>) -> Vec<f64> {
 
 fn latency(path: &Path, _: Option<ProcessId>) -> Vec<f64> {
     let (probe, streams, stop) = (path.open(1), path.open(2), AtomicBool::new(false));
-    let p99 = || quantile(&paced(&probe[0], 2 * SPAN)[100..], 0.99);
+    let p99 = || {
+        paced(&probe[0], WARM_UP);
+        quantile(&paced(&probe[0], 2 * SPAN), 0.99)
+    };
     let alone = p99();
     scope(|scope| {
         let bulk = scope.spawn(|| {
