@@ -117,16 +117,16 @@ impl Connection {
 
     /// Takes in an event, unless it is for a socket that has since been closed.
     pub fn notice(&mut self, serial: u32, events: EventFlags) -> bool {
-        let mut legs =
-            std::iter::once(&mut self.client).chain(self.link.as_mut().map(|l| &mut l.leg));
-        legs.find(|leg| leg.serial == serial).map(|leg| leg.notice(events)).is_some()
+        self.legs().find(|leg| leg.serial == serial).map(|leg| leg.notice(events)).is_some()
     }
 
     /// Registers the sockets with a worker.
     pub fn watch(&mut self, kit: &mut Toolkit) -> Result<(), Ending> {
-        let mut legs =
-            std::iter::once(&mut self.client).chain(self.link.as_mut().map(|l| &mut l.leg));
-        legs.try_for_each(|leg| kit.watch(leg)).map_err(|_| Ending::LocalShortage)
+        self.legs().try_for_each(|leg| kit.watch(leg)).map_err(|_| Ending::LocalShortage)
+    }
+
+    fn legs(&mut self) -> impl Iterator<Item = &mut Leg> {
+        std::iter::once(&mut self.client).chain(self.link.as_mut().map(|link| &mut link.leg))
     }
 
     /// Bytes passed on to the backend, and from it.
@@ -143,8 +143,7 @@ impl Connection {
         self.count_bytes();
         self.visit.listener.endings.add(ending, 1);
         if !ending.is_clean() {
-            self.client.reset_on_close();
-            self.link.iter().for_each(|link| link.leg.reset_on_close());
+            self.legs().for_each(|leg| leg.reset_on_close());
         }
     }
 
